@@ -218,12 +218,16 @@ def chain(seed, last, between):
     rng = np.random.default_rng(seed)
     steps = [*(pick(rng, between) for _ in range(rng.integers(3))), last]
 
-    def program(x, index):
+    def program(x, index, oracle=False):
         rng = np.random.default_rng([*seed, 1])
         for step in steps[:-1]:
             x = jnp.atleast_1d(step(rng, x, index))
             x = x.reshape(-1, x.shape[-1]) if x.ndim > 3 and x.size else x
             x = jnp.where((abs(x) > 9) & jnp.isfinite(x), 2, x)
+        if oracle and last is long_total and x.dtype == np.float32:
+            # Plain JAX's own sum of so many terms can be off by 200 units in the last place.
+            with jax.enable_x64():
+                return last(rng, x.astype(np.float64), index).astype(np.float32)
         return last(rng, x, index)
 
     return program, " > ".join(step.__name__ for step in steps)

@@ -42,8 +42,8 @@ def packed(seed, pack):
     chains = [chain(rng.integers(2**31, size=1), last, between) for last in lasts]
     inputs = [edge_inputs(rng, jnp.dtype(steps.pick(rng, dtypes))) for _ in chains]
 
-    def programs(inputs):
-        return [program(*own) for (program, _), own in zip(chains, inputs, strict=True)]
+    def programs(inputs, oracle=False):
+        return [program(*own, oracle) for (program, _), own in zip(chains, inputs, strict=True)]
 
     labels = [
         f"{name} of {x.dtype}{x.shape[1:]} and {index.dtype}"
@@ -57,7 +57,7 @@ def packed(seed, pack):
 def test_random_programs(seed, pack):
     programs, inputs, labels = packed(seed, pack)
     with jax.enable_x64(pack == "float64"):
-        plain = jax.jit(jax.vmap(programs))(inputs)
+        plain = jax.jit(jax.vmap(functools.partial(programs, oracle=True)))(inputs)
         # A chunk's first populations are compiled for latency.
         for aim in ("throughput on one core", "latency"):
             faults = map(disagreement, tuned(programs, inputs, aim=aim), plain)
