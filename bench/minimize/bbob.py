@@ -56,7 +56,7 @@ def ours(method):
 
 SOLVERS = {
     "minimize": ours(None),
-    **{name: ours(name) for name in ("cmaes", "lshade", "de", "random_search")},
+    **{name: ours(name) for name in ("cmaes", "lshade", "rdex", "de", "random_search")},
     "pycma_bipop": bipop,
     "scipy_de": scipy_de,
 }
@@ -73,7 +73,8 @@ def share(solve, function, instance, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="*", default=list(SOLVERS))
-    parser.add_argument("--instances", type=int, nargs="+", default=[1, 2, 3])
+    # Instances 1 to 3 were used in tuning.
+    parser.add_argument("--instances", type=int, nargs="+", default=[11, 12, 13])
     parser.add_argument("--dim", type=int, default=10)
     parser.add_argument("--budget", type=int, default=20_000)
     options = parser.parse_args()

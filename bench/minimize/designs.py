@@ -61,7 +61,7 @@ def scipy_de(problem, seeds):
 
 SOLVERS = {
     "minimize": front_door,
-    **{name: alone(name) for name in ("de", "lshade", "cmaes")},
+    **{name: alone(name) for name in ("de", "lshade", "jso", "lsrtde", "rdex", "cmaes")},
     "scipy_de": scipy_de,
 }
 
@@ -75,7 +75,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="*", default=list(SOLVERS))
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=0)
+    # Seeds below 100 were used in tuning.
+    parser.add_argument("--first-seed", type=int, default=101)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
