@@ -75,7 +75,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="*", default=list(SOLVERS))
     parser.add_argument("--seeds", type=int, default=20)
-    # Seeds below 100 were used in tuning.
+    # Seeds from 101 played no part in tuning.
     parser.add_argument("--first-seed", type=int, default=101)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
