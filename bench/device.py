@@ -19,8 +19,8 @@ from peers.contenders import DIM, EVOSAX, FULL_TRIAL, SIZE, STEPS, evosax_trial,
 
 import jaxopt_swarm as js
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.platforms import as_accelerator
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
+from jaxopt_swarm.backend.devices import as_accelerator
 
 # Rounding errors grow with every step, so devices are compared in float64 and over a few.
 CHECKED_STEPS, CHECKED_TRIALS, TOLERANCE = 5, 16, 1e-6

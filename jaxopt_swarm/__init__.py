@@ -37,7 +37,7 @@ from jaxopt_swarm.algorithms.swarms.spso import SPSO
 from jaxopt_swarm.algorithms.swarms.woa import WOA
 from jaxopt_swarm.base.pytree import static
 from jaxopt_swarm.base.version import __version__ as __version__
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.search.evaluation import evaluate
 from jaxopt_swarm.core.search.state import State
@@ -47,7 +47,7 @@ from jaxopt_swarm.drivers.gradients.polish import polish
 from jaxopt_swarm.drivers.gradients.stationary import Optimality
 from jaxopt_swarm.drivers.minimize import minimize
 from jaxopt_swarm.drivers.result import Result, Status
-from jaxopt_swarm.drivers.run.front import run
+from jaxopt_swarm.drivers.run.api import run
 from jaxopt_swarm.drivers.saving.checkpoint import load_state, save_state
 from jaxopt_swarm.drivers.scipy_de import differential_evolution
 from jaxopt_swarm.studies.audits.bias import bias

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from jaxopt_swarm.backend.compilations import compilations as heard_compilations
+from jaxopt_swarm.backend.compile import compilations as heard_compilations
 from jaxopt_swarm.backend.machine import release_programs_if_crowded
 
 # Most of the suite's time is compilation, which JAX 0.10's older code generator halves. The drivers

@@ -23,7 +23,7 @@ FLOORS = {
         "testing studies",
         "cli",
     ],
-    "core": ["problem", "task", "search"],
+    "core": ["fingerprint", "problem", "task", "search"],
     "algorithms": ["operators", "physics swarms evolution sampling"],
     "drivers": ["saving", "run ask_tell", "gradients minimize", "scipy_de"],
     "studies": ["storage", "running", "analysis", "audits"],

@@ -20,7 +20,7 @@ from bench import environments
 from bench.gpu import cards, counting, programs
 from bench.peers.contenders import EVOSAX
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
 
 COLUMNS = (
     "Algorithm",

@@ -10,8 +10,8 @@ import numpy as np
 import jaxopt_swarm as js
 from bench.gpu import cards, counting
 from bench.peers.contenders import evosax_trial
-from jaxopt_swarm.backend.jaxprs import size_in_bytes
-from jaxopt_swarm.backend.platforms import as_accelerator
+from jaxopt_swarm.backend.devices import as_accelerator
+from jaxopt_swarm.backend.jaxpr.reading import size_in_bytes
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
@@ -102,7 +102,7 @@ def of_run(algorithm, problems, *, steps, trials, card="A100", memory=None, **se
         layout = make_plan(job, trials, None).layout
         lowered = lower(_shapes_on(card, as_launched(job, layout)), layout)
         begin, advance = (program.compile() for program in lowered)
-    chunks = math.ceil(trials / layout.span) * (1 if layout.abreast else len(problems))
+    chunks = math.ceil(trials / layout.span) * (1 if layout.batched else len(problems))
     stretches = math.ceil(steps / STEPS_WITHOUT_WAITING)
     return _counted([(begin, chunks), (advance, chunks * stretches)], steps, started)
 

@@ -1,17 +1,19 @@
-"""Choosing devices."""
+"""Choosing devices, and the one place where a CPU's program and an accelerator's differ."""
 
-from collections.abc import Sequence
-from typing import Any
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 
 AXIS = "jaxopt_swarm"
 Devices = Mesh | Sequence[Any] | None
 
 
-def line_of(devices: Devices) -> Mesh:
+def as_mesh(devices: Devices) -> Mesh:
     """A mesh of one axis over a mesh or a list of devices; by default, the local ones."""
     if isinstance(devices, Mesh):
         devices = list(devices.devices.flat)
@@ -23,3 +25,35 @@ def line_of(devices: Devices) -> Mesh:
     ):
         raise TypeError(f"mesh must be a jax.sharding.Mesh or a list of devices, got {devices!r}.")
     return Mesh(np.array(found), (AXIS,))
+
+
+T = TypeVar("T")
+
+# JAX keys its caches on this, so that what was traced on one side is not reused on the other.
+_PRETENDED_MEMORY = jax.make_user_context(None)
+
+
+def by_platform(*, cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """One of two equivalent forms. Both are traced, and only the device's own is compiled."""
+    if pretended_memory() is not None:
+        return accelerator()
+    return lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+@contextlib.contextmanager
+def as_accelerator(memory: float = 16e9) -> Iterator[None]:
+    """Plan and trace, on every thread, as if the devices were accelerators of so many bytes.
+
+    A CPU can then run an accelerator's program, or have it compiled for a card that is not there.
+    """
+    before = _PRETENDED_MEMORY.get_global()
+    _PRETENDED_MEMORY.set_global(int(memory))
+    try:
+        yield
+    finally:
+        _PRETENDED_MEMORY.set_global(before)
+
+
+def pretended_memory() -> int | None:
+    """The bytes given to `as_accelerator`; None outside it."""
+    return _PRETENDED_MEMORY.value

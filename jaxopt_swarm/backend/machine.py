@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jaxopt_swarm.backend import cgroups
-from jaxopt_swarm.backend.platforms import pretended_memory
+from jaxopt_swarm.backend.devices import pretended_memory
 
 
 def cores() -> int:

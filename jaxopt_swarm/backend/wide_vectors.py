@@ -7,7 +7,7 @@ made wholly of what is listed here, all of which the tests compare with XLA's de
 
 import jax
 
-from jaxopt_swarm.backend.jaxprs import Survey, names
+from jaxopt_swarm.backend.jaxpr.reading import Survey, names
 
 SAFE_OPERATIONS = names(
     """abs add add_any and cbrt ceil clamp clz convert_element_type cos cosh div eq erf

@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxopt_swarm.problems as problems
 from jaxopt_swarm.base.loading import is_reference, load_object
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.problems import registry
 
 

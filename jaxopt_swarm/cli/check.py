@@ -4,10 +4,10 @@ import argparse
 
 import numpy as np
 
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.cli import arguments, display, written
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem, form_of
+from jaxopt_swarm.core.problem.problem import Problem, codec_of
 from jaxopt_swarm.core.problem.violations import rounding_slack
 
 
@@ -76,7 +76,7 @@ def execute(options: argparse.Namespace) -> int:
 def _scored(problem: Problem, x: np.ndarray, seed: int | None) -> list[np.ndarray]:
     """The design is scored as it is written, whether or not its values are legal."""
     # Relaxed, a host function would get floats in place of its integers and labels.
-    if _illegal_values(problem, x) and not form_of(problem).labels:
+    if _illegal_values(problem, x) and not codec_of(problem).labels:
         problem = problem.replace(integer=None, choices=None)
     return list(map(np.asarray, problem.evaluate(bounds.unflatten(x, problem.lower), seed)))
 

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.algorithms.registry import title_of
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.cli import arguments, display
-from jaxopt_swarm.core.problem.posed import Problem, sign_of
+from jaxopt_swarm.core.problem.problem import Problem, sign_of
+from jaxopt_swarm.drivers.progress import progress_bar
 from jaxopt_swarm.drivers.result import Result, Status
-from jaxopt_swarm.drivers.run.front import run
-from jaxopt_swarm.drivers.run.progress import progress_bar
+from jaxopt_swarm.drivers.run.api import run
 from jaxopt_swarm.studies.origins import warn_of_moved_designs
 from jaxopt_swarm.studies.running.definition import named_algorithm
 

@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.cli import arguments, cluster, display
 from jaxopt_swarm.studies.protocols import PROTOCOLS
 from jaxopt_swarm.studies.running import definition

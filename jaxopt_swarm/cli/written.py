@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 
 # 1,5 and 1.234,5 and 1,234.5 could each be one number or two.
 _ONE_OR_TWO = re.compile(

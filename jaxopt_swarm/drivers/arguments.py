@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxopt_swarm.algorithms import get
+from jaxopt_swarm.algorithms.polished import Polished
+from jaxopt_swarm.algorithms.registry import name_of
 from jaxopt_swarm.base.checks import whole_number
+from jaxopt_swarm.base.limits import LONGEST_SIDE, MOST_ELEMENTS, at_most
 from jaxopt_swarm.core.host.ioh import is_ioh
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
-from jaxopt_swarm.drivers.sizes import check_size
 
 _LARGEST_COUNT = np.iinfo(np.int32).max
 
@@ -50,3 +52,19 @@ def read_budget(
             f"A trial can count up to {_LARGEST_COUNT:,} evaluations: lower steps or max_evals."
         )
     return min(limits), max_evals and min(max_evals, _LARGEST_COUNT)
+
+
+_PAIRWISE = ("gsa", "gabsa", "krill_herd", "spring_search", "spring_search_literal")
+
+
+def check_size(algorithm: Algorithm, dim: int) -> None:
+    if isinstance(algorithm, Polished):
+        algorithm = algorithm.algorithm
+    name, members = name_of(algorithm), algorithm.population_size(dim)
+    if name in _PAIRWISE:
+        at_most(
+            LONGEST_SIDE, f"{name}'s pop_size", members, "it visits every pair, so lower pop_size"
+        )
+    if name == "cmaes":
+        at_most(LONGEST_SIDE, "dim for cmaes", dim, "it keeps a matrix of dim x dim")
+    at_most(MOST_ELEMENTS, "pop_size x dim", members * dim, "lower pop_size")

@@ -3,9 +3,9 @@
 The operators live here; the rest is gathered from the layers below.
 """
 
+from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.pairwise import distances
-from jaxopt_swarm.backend.trigonometry import cos_2pi, sin_pi
+from jaxopt_swarm.backend.loops.pairwise import distances
 from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.numerics import as_float, divide, norm, root, round_half_up, take
 from jaxopt_swarm.base.pytree import static

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.trigonometry import cos_2pi, sin_pi
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.core.search.random import Random, Shape
 

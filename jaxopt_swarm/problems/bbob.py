@@ -15,7 +15,7 @@ from jax import Array
 from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.limits import MOST_ROTATED, at_most
 from jaxopt_swarm.base.numerics import as_float
-from jaxopt_swarm.core.problem.posed import Function, Problem
+from jaxopt_swarm.core.problem.problem import Function, Problem
 
 DEFAULT_DIM = 10
 

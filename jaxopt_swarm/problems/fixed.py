@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.backend.trigonometry import cos_2pi, sin_pi
+from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
 from jaxopt_swarm.base.numerics import as_float, norm
-from jaxopt_swarm.core.problem.posed import Function, Problem
+from jaxopt_swarm.core.problem.problem import Function, Problem
 
 _HOLES = np.array([(a, b) for b in range(-32, 33, 16) for a in range(-32, 33, 16)], float)
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.limits import MOST_ROTATED, at_most
 from jaxopt_swarm.base.numerics import as_float
-from jaxopt_swarm.core.problem.posed import Function, Problem
+from jaxopt_swarm.core.problem.problem import Function, Problem
 
 # A shifted optimum lies in this central share of each range.
 _CENTRAL_SHARE = 0.8

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_swarm.backend.trigonometry import cos_2pi, sin_pi
+from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
 from jaxopt_swarm.base.numerics import as_float, root
 from jaxopt_swarm.core.search.random import Random
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.base.checks import resolve
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.drivers.arguments import as_algorithm

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.base.numerics import float_dtype
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.single import SingleTask

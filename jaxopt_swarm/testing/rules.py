@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_swarm.backend.compilations import compilations
-from jaxopt_swarm.backend.costs import cost_of
-from jaxopt_swarm.backend.jaxprs import survey
+from jaxopt_swarm.backend.compile import compilations
+from jaxopt_swarm.backend.jaxpr.costs import cost_of
+from jaxopt_swarm.backend.jaxpr.reading import survey
 from jaxopt_swarm.base.numerics import float_dtype
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
-from jaxopt_swarm.drivers.run.front import run
+from jaxopt_swarm.drivers.run.api import run
 from jaxopt_swarm.testing.logged import DIM, SIZES, logged_problem, require, search
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from jaxopt_swarm.core.task.several import signature
+from jaxopt_swarm.core.task.task_list import signature
 from jaxopt_swarm.testing.check import check_rule
 from jaxopt_swarm.testing.logged import logged_problem, search
 from jaxopt_swarm.testing.rules import RULES

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from jaxopt_swarm.backend.platforms import as_accelerator
+from jaxopt_swarm.backend.devices import as_accelerator
 from tests.support import ROOT
 
 BUDGET = 500

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from jaxopt_swarm.backend.platforms import as_accelerator
+from jaxopt_swarm.backend.devices import as_accelerator
 from tests.algorithms.test_batches import offset_bowl
 from tests.support import EVERY_ALGORITHM
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxopt_swarm.backend.compiler import traced_for
+from jaxopt_swarm.backend.compile import traced_for
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.jaxprs import equations
+from jaxopt_swarm.backend.jaxpr.reading import equations
 from jaxopt_swarm.backend.lanes import carry_axes, in_any_lane, map_lanes
 from jaxopt_swarm.base.numerics import take
 

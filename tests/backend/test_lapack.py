@@ -11,11 +11,11 @@ from jax.extend.core import jaxprs_in_params
 from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxopt_swarm.backend import lapack
-from jaxopt_swarm.backend.jaxprs import LAPACK, cpu_branch
+from jaxopt_swarm.backend.devices import as_accelerator
+from jaxopt_swarm.backend.jaxpr import lapack
+from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
+from jaxopt_swarm.backend.jaxpr.reading import LAPACK, cpu_branch
 from jaxopt_swarm.backend.lanes import map_lanes
-from jaxopt_swarm.backend.lapack import one_matrix_at_a_time
-from jaxopt_swarm.backend.platforms import as_accelerator
 
 _ROOTS = np.random.default_rng(0).normal(size=(2, 3, 40, 40)).astype(np.float32)
 MATRICES = _ROOTS @ _ROOTS.mT / 40 + np.eye(40, dtype=np.float32)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from jaxopt_swarm.backend.compiler import traced_for
-from jaxopt_swarm.backend.jaxprs import LONGEST_PLAIN_SUM, survey
-from jaxopt_swarm.backend.long_sums import with_short_sums
+from jaxopt_swarm.backend.compile import traced_for
+from jaxopt_swarm.backend.jaxpr.long_sums import with_short_sums
+from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 
 import jaxopt_swarm as js
 from jaxopt_swarm.backend import cgroups, machine
-from jaxopt_swarm.backend.platforms import as_accelerator, by_platform
+from jaxopt_swarm.backend.devices import as_accelerator, by_platform
 
 JOB = "system.slice/slurmstepd.scope/job_7"
 

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 import jaxopt_swarm as js
-from jaxopt_swarm.backend.compiler import traced_for
+from jaxopt_swarm.backend.compile import traced_for
 from jaxopt_swarm.backend.lanes import map_lanes
 from tests.backend import random_programs as steps
 from tests.backend.random_programs import EXACT, chain, disagreement, edge_inputs

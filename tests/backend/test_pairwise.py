@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxopt_swarm.backend import pairwise
-from jaxopt_swarm.backend.platforms import as_accelerator
+from jaxopt_swarm.backend.devices import as_accelerator
+from jaxopt_swarm.backend.loops import pairwise
 
 X = np.random.default_rng(0).normal(size=(71, 3))
 

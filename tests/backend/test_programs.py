@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxopt_swarm.backend.programs import Unrepeatable, trace
+from jaxopt_swarm.core.fingerprint.programs import Unrepeatable, trace
 from tests.support import python
 
 X = np.float32([0.5, 2.0])
@@ -116,7 +116,7 @@ def test_a_fingerprint_is_the_same_in_another_process():
     source = "lambda x: jax.nn.softmax(jnp.sort(x) @ np.eye(2)).at[0].add(jnp.linalg.norm(x))"
     script = (
         "import jax, jax.numpy as jnp, numpy as np\n"
-        "from jaxopt_swarm.backend.programs import trace\n"
+        "from jaxopt_swarm.core.fingerprint.programs import trace\n"
         f"print(trace('It', {source}, np.ones(2, 'f')).fingerprint())"
     )
     assert python("-c", script).stdout.strip() == traced(eval(source)).fingerprint()

@@ -10,8 +10,8 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxopt_swarm as js
-from jaxopt_swarm.backend import compiler
-from jaxopt_swarm.backend.jaxprs import survey
+from jaxopt_swarm.backend import compile as compiler
+from jaxopt_swarm.backend.jaxpr.reading import survey
 from jaxopt_swarm.backend.lanes import map_lanes
 from jaxopt_swarm.backend.wide_vectors import SAFE_DTYPES, SAFE_OPERATIONS, are_safe
 from jaxopt_swarm.core.task.single import SingleTask

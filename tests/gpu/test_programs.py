@@ -4,7 +4,7 @@ import pytest
 
 import jaxopt_swarm as js
 from bench.gpu import programs
-from jaxopt_swarm.backend.platforms import as_accelerator
+from jaxopt_swarm.backend.devices import as_accelerator
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
 from tests.support import EVERY_ALGORITHM

@@ -1,9 +1,8 @@
 """Sums, sorts and loops over members, each in the form that suits the device."""
 
-from jaxopt_swarm.backend.blocks import Block, fold_blocks, overwritten
 from jaxopt_swarm.backend.lanes import in_any_lane
-from jaxopt_swarm.backend.live_rows import if_needed
-from jaxopt_swarm.backend.pairwise import count_up_to, in_groups, sum_first, sum_pulls
+from jaxopt_swarm.backend.loops.pairwise import count_up_to, in_groups, sum_first, sum_pulls
+from jaxopt_swarm.backend.loops.rows import Block, fold_blocks, if_needed, overwritten
 from jaxopt_swarm.core.search import sorting
 from jaxopt_swarm.core.search.live import Score, evaluate_blocks
 

@@ -17,7 +17,7 @@ def _mapped(values: Sequence[Value]) -> Flags:
     return [value.mapped for value in values]
 
 
-class Replay:
+class Interpreter:
     """Evaluates jaxprs on `width` lanes, with a method for each kind of equation."""
 
     def __init__(self, width: int) -> None:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxopt_swarm.backend.differentiation import differentiated_as, opened
-from jaxopt_swarm.backend.jaxprs import names, survey
+from jaxopt_swarm.backend.fusion import IN_ANY_LANE, marked
+from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function, differentiated_as
+from jaxopt_swarm.backend.jaxpr.reading import names, survey
 from jaxopt_swarm.backend.lanes import kernels
-from jaxopt_swarm.backend.lanes.interpreter import Replay
+from jaxopt_swarm.backend.lanes.interpreter import Interpreter
 from jaxopt_swarm.backend.lanes.rules import Value
 from jaxopt_swarm.backend.lanes.sharing import Flags, mapped_outputs, settled
-from jaxopt_swarm.backend.markers import IN_ANY_LANE, marked
 from jaxopt_swarm.base.numerics import standard_promotion
 from jaxopt_swarm.base.pytree import PyTree
 
@@ -60,13 +60,15 @@ def map_lanes(
             Value(_moved(array, axis, -1) if flag else array, flag)
             for array, flag in zip(inputs[count:], given, strict=True)
         ]
-        outputs = Replay(width).run(ClosedJaxpr(jaxpr.jaxpr, inputs[:count]), values, wanted)
+        outputs = Interpreter(width).run(ClosedJaxpr(jaxpr.jaxpr, inputs[:count]), values, wanted)
         return [_moved(a, -1, axis) if flag else a for a, flag in zip(outputs, wanted, strict=True)]
 
     # Derivatives take the plain way, so the replay may ignore custom rules and checkpoints.
     def plain(inputs: list[Any]) -> list[Array]:
         axes = [None] * count + [axis if flag else None for flag in given]
-        outputs = jax.vmap(opened(jaxpr), (axes,), [axis * flag for flag in wanted])(inputs)
+        outputs = jax.vmap(as_flat_function(jaxpr), (axes,), [axis * flag for flag in wanted])(
+            inputs
+        )
         return [a if flag else a[0] for a, flag in zip(outputs, wanted, strict=True)]
 
     # What a mutable array holds cannot be told from the jaxpr's flow of values.

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_swarm.backend.jaxprs import LAPACK, LONGEST_PLAIN_SUM, bind, names, terms_summed
+from jaxopt_swarm.backend.jaxpr.reading import LAPACK, LONGEST_PLAIN_SUM, bind, names, terms_summed
 from jaxopt_swarm.backend.lanes import elementary, kernels
 
 _ELEMENTWISE = names(

@@ -6,8 +6,8 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxopt_swarm.backend.jaxprs import cpu_branch
-from jaxopt_swarm.backend.markers import COMPUTED_ONCE, IN_ANY_LANE
+from jaxopt_swarm.backend.fusion import COMPUTED_ONCE, IN_ANY_LANE
+from jaxopt_swarm.backend.jaxpr.reading import cpu_branch
 
 Jaxpr = Any  # closed; its class differs between JAX versions
 Flags = list[bool]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.pytree import PyTree
-from jaxopt_swarm.core.host.form import Form
+from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.problem import calling
 
 Row = tuple[float, np.ndarray, np.ndarray]  # f, g and h at one point
@@ -49,7 +49,7 @@ class HostFunctions:
         self,
         functions: tuple[Callable[..., Any], Callable[..., Any] | None, Callable[..., Any] | None],
         args: tuple[Any, ...],
-        form: Form,
+        form: PointCodec,
         vectorized: bool = False,
         workers: Any = 1,
     ) -> None:
@@ -58,7 +58,7 @@ class HostFunctions:
         self.failure: BaseException | None = None
         self._variants: list[HostFunctions] = []
 
-    def with_form(self, form: Form) -> "HostFunctions":
+    def with_codec(self, form: PointCodec) -> "HostFunctions":
         """The same functions, for other variables."""
         variant = copy.copy(self)
         variant.form = form
@@ -67,7 +67,7 @@ class HostFunctions:
         return variant
 
     @property
-    def in_turn(self) -> bool:
+    def sequential(self) -> bool:
         """Whether `rows` calls the functions for a point only when its row is asked for."""
         return self._map is map and not self.vectorized
 
@@ -96,7 +96,9 @@ class HostFunctions:
         return numbers("A vectorized function", values).reshape(len(x), -1)
 
 
-def _at(name: str, function: Any, args: tuple[Any, ...], form: Form, row: np.ndarray) -> np.ndarray:
+def _at(
+    name: str, function: Any, args: tuple[Any, ...], form: PointCodec, row: np.ndarray
+) -> np.ndarray:
     """Each call has its own copy of the point, since a function may write to its argument."""
     if function is None:
         return _NO_VALUES
@@ -107,7 +109,9 @@ def _at(name: str, function: Any, args: tuple[Any, ...], form: Form, row: np.nda
     return form.call(values, row)
 
 
-def _outcome(functions: tuple[Any, ...], args: tuple[Any, ...], form: Form, row: np.ndarray) -> Row:
+def _outcome(
+    functions: tuple[Any, ...], args: tuple[Any, ...], form: PointCodec, row: np.ndarray
+) -> Row:
     fun, ineq, eq = functions
     g, h = _at("ineq", ineq, args, form, row), _at("eq", eq, args, form, row)
     f = _at("The objective", fun, args, form, row)

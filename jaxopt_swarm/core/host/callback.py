@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself
-from jaxopt_swarm.core.host.form import Form
+from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.problem import bounds
 
 _BY_HANDLE: "weakref.WeakValueDictionary[int, HostFunctions]" = weakref.WeakValueDictionary()
@@ -55,10 +55,10 @@ class Host(Record):
         _BY_HANDLE[handle] = functions
         return cls(handle=np.int32(handle), counts=counts, owner=_Owner(functions))
 
-    def with_form(self, form: Form) -> "Host":
+    def with_codec(self, form: PointCodec) -> "Host":
         if is_traced(self.handle):
             raise TypeError("Change a host problem's variables before passing it into jit or vmap.")
-        return self._registered(self.functions.with_form(form), self.counts)
+        return self._registered(self.functions.with_codec(form), self.counts)
 
     @property
     def functions(self) -> HostFunctions:

@@ -16,15 +16,15 @@ from jaxopt_swarm.base.numerics import as_float, standard_promotion
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host.callback import failures_raised
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem, check_precision, read_points
+from jaxopt_swarm.core.problem.problem import Problem, check_precision, read_points
 from jaxopt_swarm.core.search.evaluation import first_state
 from jaxopt_swarm.core.search.inspection import Findings, evals_counted, inspect, is_users
 from jaxopt_swarm.core.search.milestones import Milestones
-from jaxopt_swarm.core.search.mistakes import Mistake, call_hook, defined_at
+from jaxopt_swarm.core.search.mistakes import AlgorithmError, call_hook, defined_at
 from jaxopt_swarm.core.search.options import checked, coefficient
 from jaxopt_swarm.core.search.random import Random
+from jaxopt_swarm.core.search.replay_buffer import ReplayBuffer
 from jaxopt_swarm.core.search.state import State
-from jaxopt_swarm.core.search.tape import Tape
 from jaxopt_swarm.core.task.interface import Task
 from jaxopt_swarm.core.task.single import as_task
 
@@ -98,7 +98,8 @@ class Algorithm(Record):
     def evals_per_step(self, dim: int) -> int:
         """The most evaluations that one step spends. For your algorithm they are counted."""
         counted = evals_counted(self, dim) if is_users(self) else None
-        return int(counted) if counted and math.isfinite(counted) else self.population_size(dim)
+        most = counted.most if counted else 0
+        return int(most) if 0 < most < math.inf else self.population_size(dim)
 
     def steps_for(self, max_evals: int, dim: int) -> int:
         """The number of steps that a budget pays for, after the first population.
@@ -106,8 +107,9 @@ class Algorithm(Record):
         Where steps cost different amounts this may be too many: the run ends with its budget.
         """
         stated = type(self).evals_per_step is not Algorithm.evals_per_step
-        if is_users(self) and not stated and evals_counted(self, dim) == math.inf:
-            raise Mistake(
+        counted = evals_counted(self, dim) if is_users(self) and not stated else None
+        if counted and counted.most == math.inf:
+            raise AlgorithmError(
                 f"{defined_at(self.advance)}: advance scores points in a loop of unknown length, "
                 "so a budget cannot be turned into steps. Write `evals_per_step(self, dim)`."
             )
@@ -122,7 +124,7 @@ def initial_state(
     problem: Task,
     steps: Array,
     starts: Array | None,
-    tape: Tape | None = None,
+    tape: ReplayBuffer | None = None,
     milestones: Milestones | None = None,
 ) -> State:
     shape = (algorithm.population_size(problem.dim), problem.dim)

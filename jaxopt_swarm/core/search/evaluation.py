@@ -8,14 +8,14 @@ from jax import Array
 from jaxopt_swarm.backend.fusion import computed_once
 from jaxopt_swarm.base.numerics import as_float, take
 from jaxopt_swarm.core.problem import bounds, violations
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search import sorting
+from jaxopt_swarm.core.search.constraints import ConstraintHandler
 from jaxopt_swarm.core.search.members import Members
 from jaxopt_swarm.core.search.milestones import Milestones
 from jaxopt_swarm.core.search.random import Random
+from jaxopt_swarm.core.search.replay_buffer import ReplayBuffer
 from jaxopt_swarm.core.search.state import State
-from jaxopt_swarm.core.search.steering import Steering
-from jaxopt_swarm.core.search.tape import Tape
 from jaxopt_swarm.core.task.interface import Scores, Task
 from jaxopt_swarm.core.task.single import as_task
 
@@ -71,14 +71,14 @@ def first_state(
     key: Array,
     horizon: Array,
     penalty: float | Array | None,
-    tape: Tape | None,
+    tape: ReplayBuffer | None,
     milestones: Milestones | None = None,
 ) -> State:
     """Score the first population and build a state around it."""
     points = _inside(problem, points, problem.box.at(as_float(0.5)))
     zero = jnp.zeros((), np.int32)
     scores, tape = _scores(problem, points, Random(key, zero), tape)
-    steering = Steering.fitted(scores, problem.has_equalities, penalty)
+    steering = ConstraintHandler.fitted(scores, problem.has_equalities, penalty)
     population = _members(problem, points, scores, steering, None)
     state = State(
         evals=zero + len(points),
@@ -99,10 +99,10 @@ def _scores(
     problem: Task,
     points: Array,
     noise: Random,
-    tape: Tape | None,
+    tape: ReplayBuffer | None,
     live: Array | None = None,
     sparse: bool = False,
-) -> tuple[Scores, Tape | None]:
+) -> tuple[Scores, ReplayBuffer | None]:
     """Noise is counted by evaluations, so `noise.step` is the trial's count so far."""
     if tape is None:
         return problem.score(points, noise, live, sparse), None
@@ -124,7 +124,11 @@ def _cost(problem: Task, f: Array) -> Array:
 
 
 def _members(
-    problem: Task, points: Array, scores: Scores, steering: Steering | None, live: Array | None
+    problem: Task,
+    points: Array,
+    scores: Scores,
+    steering: ConstraintHandler | None,
+    live: Array | None,
 ) -> Members:
     cost = _cost(problem, scores.f)
     if live is not None:

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxopt_swarm.backend.calls import Tally, tally, unused_calls
-from jaxopt_swarm.backend.programs import Traced, Unrepeatable, trace
+from jaxopt_swarm.backend.jaxpr.calls import Tally, tally, unused_calls
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.base.pytree import PyTree, Record
+from jaxopt_swarm.core.fingerprint.programs import Traced, Unrepeatable, trace
 from jaxopt_swarm.core.problem.box import Box
-from jaxopt_swarm.core.problem.posed import Problem, host_of
+from jaxopt_swarm.core.problem.problem import Problem, host_of
 from jaxopt_swarm.core.search import mistakes
 from jaxopt_swarm.core.search.evaluation import first_state
 from jaxopt_swarm.core.search.state import State
@@ -107,12 +107,12 @@ def _inspect_schedule(schedule: Partial) -> None:
     )
 
 
-def evals_counted(algorithm: Any, dim: int) -> float | None:
-    """The most points that a user's step scores: infinite in a loop of unknown length."""
+def evals_counted(algorithm: Any, dim: int) -> Tally | None:
+    """The most and the least points that a user's step scores; None if it cannot be traced."""
     key = (jax.tree.structure(algorithm), dim)
     if key not in _TALLIES:
         inspect(algorithm, Problem(None, 0, 1, dim=dim))
-    return _TALLIES[key].most if key in _TALLIES and not _UNDER_WAY.get() else None
+    return _TALLIES[key] if key in _TALLIES and not _UNDER_WAY.get() else None
 
 
 def _note(key: Any, fingerprint: str) -> None:
@@ -146,7 +146,7 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
             line = mistakes.line_that_draws(
                 lambda: jax.eval_shape(lambda *a: function(*a), *arguments)
             )
-            raise mistakes.Mistake(f"{line or mistakes.defined_at(hook)}: {error}") from None
+            raise mistakes.AlgorithmError(f"{line or mistakes.defined_at(hook)}: {error}") from None
         shapes = [_exact_shape(atom.aval) for atom in found.program.jaxpr.outvars]
         states.append(jax.tree.unflatten(found.program.outputs, shapes))
         return found
@@ -156,7 +156,7 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
         begun = traced(algorithm.start, start, *first)
         before = jax.tree.map(lambda leaf: leaf.update(weak_type=False), states[0])
         stepped = traced(algorithm.advance, advance, before)
-    except mistakes.Mistake:
+    except mistakes.AlgorithmError:
         raise
     except Exception:
         # A fault will show again in the real run. Without a fingerprint, nothing may be reused.
@@ -168,7 +168,7 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
     _note((jax.tree.structure((algorithm, stand_in)), shapes), fingerprint)
     jaxpr = stepped.program.jaxpr
     for name in unused_calls(jaxpr, _MARK, output=0)[:1]:
-        raise mistakes.Mistake(
+        raise mistakes.AlgorithmError(
             f"{name.removeprefix(_MARK).removesuffix(_WHOLE)}: the state that `evaluate` returns "
             "is dropped, and with it the best point and the count. Write "
             "`state, members = js.evaluate(state, problem, points)`, and return that state."
@@ -193,7 +193,7 @@ def _check_stated_cost(algorithm: Any, dim: int, counted: Tally) -> None:
     hook = type(algorithm).evals_per_step
     if not hook.__qualname__.startswith("Algorithm.") and counted.least > hook(algorithm, dim):
         most = counted.most if math.isfinite(counted.most) else counted.least
-        raise mistakes.Mistake(
+        raise mistakes.AlgorithmError(
             f"{mistakes.defined_at(algorithm.advance)}: advance scores at least {counted.least} "
             f"points, but evals_per_step says {hook(algorithm, dim)}. Have it return {most:.0f}."
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxopt_swarm.backend.blocks import ROWS, Block, scan_blocks
+from jaxopt_swarm.backend.loops.rows import ROWS, Block, scan_blocks
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.search.evaluation import evaluate
 from jaxopt_swarm.core.search.members import Members

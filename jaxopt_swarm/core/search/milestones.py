@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.backend.loops import while_needed
+from jaxopt_swarm.backend.loops.control import while_needed
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.base.pytree import Record, static
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxopt_swarm.backend.programs import global_generators
+from jaxopt_swarm.core.fingerprint.programs import global_generators
 
 T = TypeVar("T")
 
@@ -46,7 +46,7 @@ _FIXES: dict[type[Exception], str] = {
 }
 
 
-class Mistake(TypeError, ValueError):
+class AlgorithmError(TypeError, ValueError):
     """An algorithm breaks a rule of `start` or `advance`."""
 
 
@@ -69,10 +69,10 @@ def call_hook(hook: Callable[..., Any], state: T, problem: Any) -> T:
     except tuple(_FIXES) as error:
         fix = next(fix for kind, fix in _FIXES.items() if isinstance(error, kind))
         line = authors_line(traceback.extract_tb(error.__traceback__))
-        raise Mistake(f"{line}: {fix}") from error
+        raise AlgorithmError(f"{line}: {fix}") from error
     if not isinstance(returned, type(state)):
         got = "nothing" if returned is None else f"a {type(returned).__name__}"
-        raise Mistake(
+        raise AlgorithmError(
             f"{defined_at(hook)}: {getattr(hook, '__name__', 'the hook')} returned {got}. End it "
             "with `return state`, or with `return state.replace(population=..., memory=...)`."
         )
@@ -97,7 +97,7 @@ def check_layout(hook: Callable[..., Any], before: Any, after: Any) -> None:
             fix = "Give it its full shape and type in `start`."
             if field.name == "population":
                 fix = "Keep the members that `evaluate` returns, as many as there were."
-            raise Mistake(
+            raise AlgorithmError(
                 f"{defined_at(hook)}: advance turns state.{field.name} from {shapes(old)} into "
                 f"{shapes(new)}, but it must stay alike from step to step. {fix}"
             )

@@ -17,10 +17,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxopt_swarm.backend.arithmetic import cos_2pi, tan_pi_as_fraction
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.trigonometry import cos_2pi, tan_pi_as_fraction
 from jaxopt_swarm.base.numerics import float_dtype
-from jaxopt_swarm.core.search.mistakes import Mistake, authors_line
+from jaxopt_swarm.core.search.mistakes import AlgorithmError, authors_line
 
 Shape = tuple[int, ...]
 
@@ -170,8 +170,8 @@ def _check_draw(name: Any, shape: Any, example: str) -> None:
         raise _misuse(f"a draw takes a name and then a shape, as in state.random.{example}")
 
 
-def _misuse(advice: str) -> Mistake:
-    return Mistake(f"{authors_line()}: {advice}.")
+def _misuse(advice: str) -> AlgorithmError:
+    return AlgorithmError(f"{authors_line()}: {advice}.")
 
 
 def _unit(word: Array, bits: int, dtype: Any = None) -> Array:

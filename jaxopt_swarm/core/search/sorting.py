@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.backend.blocks import Block, scan_blocks
-from jaxopt_swarm.backend.loops import while_needed
+from jaxopt_swarm.backend.loops.control import while_needed
+from jaxopt_swarm.backend.loops.rows import Block, scan_blocks
 
 # Up to this size, comparing all pairs beats sorting: it vectorises, and a sort does not.
 _ALL_PAIRS_UP_TO = 128

@@ -10,11 +10,11 @@ from jax import Array
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.base.pytree import PyTree, Record
 from jaxopt_swarm.core.search import sorting
+from jaxopt_swarm.core.search.constraints import ConstraintHandler, finite_fitness
 from jaxopt_swarm.core.search.members import Members
 from jaxopt_swarm.core.search.milestones import Milestones
 from jaxopt_swarm.core.search.random import Random
-from jaxopt_swarm.core.search.steering import Steering, finite_fitness
-from jaxopt_swarm.core.search.tape import Tape
+from jaxopt_swarm.core.search.replay_buffer import ReplayBuffer
 
 
 class State(Record):
@@ -48,9 +48,9 @@ class State(Record):
     population: Members
     leader: Members
     memory: Any = None
-    steering: Steering | None = None
+    steering: ConstraintHandler | None = None
     max_evals: Array | None = None
-    tape: Tape | None = None
+    tape: ReplayBuffer | None = None
     milestones: Milestones | None = None
 
     @property

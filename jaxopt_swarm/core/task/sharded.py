@@ -9,8 +9,8 @@ from jaxopt_swarm.backend.devices import AXIS
 from jaxopt_swarm.base.pytree import PyTree, Record, static
 from jaxopt_swarm.core.problem.box import Box
 from jaxopt_swarm.core.task.interface import Noise, Scores, Task
-from jaxopt_swarm.core.task.picked import pick
-from jaxopt_swarm.core.task.several import TaskList
+from jaxopt_swarm.core.task.selected import select_task
+from jaxopt_swarm.core.task.task_list import TaskList
 
 
 class Sharded(Record, Task):
@@ -21,8 +21,10 @@ class Sharded(Record, Task):
 
     @classmethod
     def of(cls, tasks: TaskList, index: Array, mesh: Mesh) -> "Sharded":
-        kinds = tuple(kind.replace(task=kind.task.replace(sharded=True)) for kind in tasks.kinds)
-        return cls(inner=pick(tasks.replace(kinds=kinds), index, abreast=False), mesh=mesh)
+        groups = tuple(
+            group.replace(task=group.task.replace(sharded=True)) for group in tasks.groups
+        )
+        return cls(inner=select_task(tasks.replace(groups=groups), index, batched=False), mesh=mesh)
 
     @property
     def lower(self) -> PyTree:

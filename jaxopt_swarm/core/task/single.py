@@ -9,21 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxopt_swarm.backend.cached_rows import map_cached
-from jaxopt_swarm.backend.costs import Cost, cost_of
-from jaxopt_swarm.backend.differentiation import flat_where_undefined
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.jaxprs import LAPACK, size_in_bytes, survey
-from jaxopt_swarm.backend.lapack import one_matrix_at_a_time
-from jaxopt_swarm.backend.live_rows import map_live
-from jaxopt_swarm.backend.programs import Traced, trace
+from jaxopt_swarm.backend.jaxpr.costs import Cost, cost_of
+from jaxopt_swarm.backend.jaxpr.differentiation import flat_where_undefined
+from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
+from jaxopt_swarm.backend.jaxpr.reading import LAPACK, size_in_bytes, survey
+from jaxopt_swarm.backend.loops.rows import map_cached, map_live
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.base.pytree import PyTree, Record, static
+from jaxopt_swarm.core.fingerprint.programs import Traced, trace
 from jaxopt_swarm.core.host import callback
 from jaxopt_swarm.core.host.callback import Host
 from jaxopt_swarm.core.problem import bounds, calling
 from jaxopt_swarm.core.problem.box import Box
-from jaxopt_swarm.core.problem.posed import Problem, variables_of
+from jaxopt_swarm.core.problem.problem import Problem, variables_of
 from jaxopt_swarm.core.problem.variables import Variables, mask_of
 from jaxopt_swarm.core.problem.violations import judge
 from jaxopt_swarm.core.task import edition as editions

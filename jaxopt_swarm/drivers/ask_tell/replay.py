@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.backend.compiler import jitted
+from jaxopt_swarm.backend.compile import jitted
 from jaxopt_swarm.base.numerics import float_dtype
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.problem.violations import judge
 from jaxopt_swarm.core.search.algorithm import Algorithm, initial_state
+from jaxopt_swarm.core.search.replay_buffer import TOO_MANY, ReplayBuffer
 from jaxopt_swarm.core.search.state import State
-from jaxopt_swarm.core.search.tape import TOO_MANY, Tape
 from jaxopt_swarm.core.task.interface import Task
 from jaxopt_swarm.core.task.single import SingleTask
 
@@ -28,7 +28,7 @@ def _replay_init(
     algorithm: Algorithm, problem: Task, start: tuple[Any, ...], answers: Array, known: Array
 ) -> Outcome:
     key, steps, starts, max_evals = start
-    tape = Tape.of(answers, known, 0, problem.dim)
+    tape = ReplayBuffer.of(answers, known, 0, problem.dim)
     state = initial_state(algorithm, key, problem, steps, starts, tape)
     return _without_tape(state.replace(max_evals=max_evals))
 
@@ -36,7 +36,7 @@ def _replay_init(
 def _replay_step(
     algorithm: Algorithm, problem: Task, state: State, answers: Array, known: Array
 ) -> Outcome:
-    tape = Tape.of(answers, known, state.evals, problem.dim)
+    tape = ReplayBuffer.of(answers, known, state.evals, problem.dim)
     return _without_tape(algorithm.step(state.replace(tape=tape), problem))
 
 

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.base.keys import key_words
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself
 from jaxopt_swarm.core.problem import bounds, calling
-from jaxopt_swarm.core.problem.posed import Function, Problem, form_of, host_of
+from jaxopt_swarm.core.problem.problem import Function, Problem, codec_of, host_of
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.single import as_it_is_now, point_like
@@ -66,7 +66,7 @@ class AskTell:
                 self._starts,
                 self._max_evals,
             )
-        self._form, self._asked = form_of(self._problem), False
+        self._form, self._asked = codec_of(self._problem), False
 
     @property
     def done(self) -> bool:

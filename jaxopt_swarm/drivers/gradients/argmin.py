@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_swarm.backend.differentiation import undifferentiated
+from jaxopt_swarm.backend.jaxpr.differentiation import undifferentiated
 from jaxopt_swarm.base.numerics import divide, standard_promotion
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.problem.variables import mask_of
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.task.single import SingleTask
@@ -54,7 +54,7 @@ def argmin(
         job = make_job(
             algorithm, [problem], key, steps=steps, max_evals=max_evals, x0=x0, history=0
         )
-    task = job.problems.kinds[0].task
+    task = job.problems.groups[0].task
     if task.noisy or task.host is not None:
         raise ValueError("argmin needs derivatives, so it takes no noisy or host problem.")
     x, info = _argmin(job, task, int(job.steps))
@@ -90,9 +90,9 @@ def _argmin(job: Job, problem: SingleTask, steps: int) -> tuple[PyTree, ArgminIn
         return jnp.concatenate([problem.sign * f[None], g, h])
 
     def solve() -> tuple[Array, Array, stationary.Solution]:
-        cell = trial.Cell.of(job, jnp.int32(0))
-        course = trial.begin(job, cell, jnp.int32(0))
-        result = trial.finish(cell, trial.advance(job, cell, course, steps, trial.Pace()))
+        spec = trial.TrialSpec.of(job, jnp.int32(0))
+        carry = trial.begin(job, spec, jnp.int32(0))
+        result = trial.finish(spec, trial.advance(job, spec, carry, steps, trial.LoopConfig()))
         found = bounds.flatten(result.best_x)
         inequalities = jax.eval_shape(problem.values, found, None)[1].size
         u = fraction(found)

@@ -14,7 +14,7 @@ from jaxopt_swarm.base.keys import key_words
 from jaxopt_swarm.base.numerics import as_float, standard_promotion
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem, read_points
+from jaxopt_swarm.core.problem.problem import Problem, read_points
 from jaxopt_swarm.core.search.algorithm import check_pair, read_starts
 from jaxopt_swarm.core.search.random import trial_words
 from jaxopt_swarm.core.task.single import SingleTask

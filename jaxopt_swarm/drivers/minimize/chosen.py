@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxopt_swarm.algorithms.registry import name_of
 from jaxopt_swarm.base.keys import key_words
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.drivers.ask_tell.replay import Replay
 from jaxopt_swarm.drivers.minimize.ledger import Ledger, Scores

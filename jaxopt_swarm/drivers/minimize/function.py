@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.backend.lapack import one_matrix_at_a_time
-from jaxopt_swarm.backend.precision import precision
-from jaxopt_swarm.backend.programs import Traced, Unrepeatable, global_generators, trace
+from jaxopt_swarm.backend.compile import precision
+from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
 from jaxopt_swarm.base.numerics import as_float, float_dtype
 from jaxopt_swarm.base.pytree import PyTree
+from jaxopt_swarm.core.fingerprint import objects
+from jaxopt_swarm.core.fingerprint.programs import Traced, Unrepeatable, global_generators, trace
 from jaxopt_swarm.core.host.batches import Stopped, call, numbers, read_workers
-from jaxopt_swarm.core.host.form import Form
+from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.problem import bounds, calling
-from jaxopt_swarm.drivers.minimize import side_effects
 
 # A batch is cut into pieces of these sizes: few compilations, and no padding to pay for.
 _PIECES = (64, 8, 1)
@@ -32,7 +32,11 @@ class _WithArguments:
     """`function(x, *args)` as a flat array, in a form that can be sent to another process."""
 
     def __init__(
-        self, name: str, function: Callable[..., Any], args: tuple[Any, ...], form: Form | None
+        self,
+        name: str,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        form: PointCodec | None,
     ) -> None:
         self.name, self.function, self.args, self._form = name, function, args, form
 
@@ -68,7 +72,7 @@ class UserFunction:
         *,
         takes_jax: bool = False,
         noise_key: Array | None = None,
-        form: Form | None = None,
+        form: PointCodec | None = None,
         vectorized: bool = False,
         workers: Any = 1,
     ) -> None:
@@ -91,7 +95,7 @@ class UserFunction:
             self.plain_because = "it takes named variables"
 
     @property
-    def in_turn(self) -> bool:
+    def sequential(self) -> bool:
         """Whether plain calls are made here, and only as their values are asked for."""
         return self._map is map and not self._vectorized
 
@@ -103,7 +107,7 @@ class UserFunction:
         """`rows` for a function with one value, with the least work around each call."""
         flat = isinstance(self._like, np.ndarray) and self._like.ndim == 1 and self._form is None
         if (
-            not (flat and self.plain_because and self.in_turn)
+            not (flat and self.plain_because and self.sequential)
             or self._takes_jax
             or self.needs_float32
         ):
@@ -161,13 +165,13 @@ class UserFunction:
         else:
             with self._precision():
                 inputs = list(map(self._inputs, x.copy(), self._serials(len(x))))
-            yield from self._map(self._run if self.in_turn else self._plain, inputs)
+            yield from self._map(self._run if self.sequential else self._plain, inputs)
 
     def check_unchanged(self, *, retrace: bool) -> None:
         """Stop using the compiled program if the function no longer traces to it."""
         if self._compiled is None:
             return
-        now = side_effects.surroundings(self._reach)
+        now = objects.snapshot(self._reach)
         if (retrace or now != self._surroundings) and not self._traces_as(self._compiled):
             self._compiled, self.plain_because = None, CHANGED
         self._surroundings = now
@@ -217,7 +221,7 @@ class UserFunction:
             return False
 
     def _first(self, x: np.ndarray) -> np.ndarray:
-        before = (side_effects.surroundings(self._reach), global_generators())
+        before = (objects.snapshot(self._reach), global_generators())
         (serial,) = self._serials(1)
         try:
             value = self._call(lambda: self._inputs(x.copy(), serial))
@@ -230,7 +234,7 @@ class UserFunction:
         row = numbers(self._plain.name, value)
         if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value)):
             self.plain_because = "it does not return a JAX array"
-        elif before != (side_effects.surroundings(self._reach), global_generators()):
+        elif before != (objects.snapshot(self._reach), global_generators()):
             self.plain_because = "it draws random numbers or changes state"
         else:
             self._surroundings = before[0]

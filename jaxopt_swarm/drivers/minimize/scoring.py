@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.base.numerics import float_dtype
-from jaxopt_swarm.core.problem.posed import Problem, host_of, sign_of
+from jaxopt_swarm.core.problem.problem import Problem, host_of, sign_of
 from jaxopt_swarm.core.problem.violations import judge
 from jaxopt_swarm.drivers.minimize.conventions import Constraint
 from jaxopt_swarm.drivers.minimize.function import UserFunction
@@ -82,10 +82,10 @@ class Scorer:
         for constraint, function in self._constraints:
             if constraint.matrix is not None:
                 function.stay_here()
-        self._in_turn = self.objective.in_turn
+        self._in_turn = self.objective.sequential
         if self._host is not None:
             self.objective.plain_because = "it is a host problem"
-            self._in_turn = self._host.functions.in_turn
+            self._in_turn = self._host.functions.sequential
 
     @property
     def functions(self) -> list[UserFunction]:
@@ -174,7 +174,7 @@ def _values_of(constraint: UserFunction, x: np.ndarray) -> np.ndarray:
         rows = list(constraint.rows(x))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         # A standard pool cannot send a lambda, which is how most constraints are written.
-        if constraint.in_turn or "pickle" not in f"{type(error)} {error}".lower():
+        if constraint.sequential or "pickle" not in f"{type(error)} {error}".lower():
             raise
         constraint.stay_here()
         rows = list(constraint.rows(x))

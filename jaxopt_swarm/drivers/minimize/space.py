@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem, coordinates_of
+from jaxopt_swarm.core.problem.problem import Problem, coordinates_of
 
 
 class Space:

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.backend import machine
+from jaxopt_swarm.drivers.progress import TrialCounter
 from jaxopt_swarm.drivers.result import Result
 from jaxopt_swarm.drivers.run.job import Job
 from jaxopt_swarm.drivers.run.plan import Plan
-from jaxopt_swarm.drivers.run.progress import Counter
 from jaxopt_swarm.drivers.run.recheck import Disagreement
 from jaxopt_swarm.drivers.run.runner import Runner
 
@@ -25,7 +25,7 @@ _MOST_COMPILATIONS = 4
 _SECONDS_BETWEEN_REPORTS = 0.5
 
 
-class Block(NamedTuple):
+class TrialRange(NamedTuple):
     """A range of one problem's trials."""
 
     problem: int
@@ -34,22 +34,22 @@ class Block(NamedTuple):
 
 
 class _Launch(NamedTuple):
-    problem: int  # 0 when the problems run abreast
+    problem: int  # 0 when the problems run batched
     first: int
 
 
 def run_blocks(
-    jobs: Iterable[tuple[Job, Plan, Sequence[Block]]], counter: Counter
-) -> Generator[tuple[int, Block, Result], None, None]:
+    jobs: Iterable[tuple[Job, Plan, Sequence[TrialRange]]], counter: TrialCounter
+) -> Generator[tuple[int, TrialRange, Result], None, None]:
     """Each block as it ends, as NumPy arrays, after the number of its job.
 
     The next few jobs compile while one runs.
     """
     ahead = min(machine.cores(), _MOST_COMPILATIONS)
     pool = ThreadPoolExecutor(ahead)
-    waiting = collections.deque[tuple[int, Runner, Sequence[Block]]]()
+    waiting = collections.deque[tuple[int, Runner, Sequence[TrialRange]]]()
 
-    def oldest() -> Iterator[tuple[int, Block, Result]]:
+    def oldest() -> Iterator[tuple[int, TrialRange, Result]]:
         number, runner, blocks = waiting.popleft()
         with contextlib.closing(_checked(runner, blocks, counter)) as finished:
             yield from ((number, block, result) for block, result in finished)
@@ -66,8 +66,8 @@ def run_blocks(
 
 
 def _checked(
-    runner: Runner, blocks: Sequence[Block], counter: Counter
-) -> Generator[tuple[Block, Result], None, None]:
+    runner: Runner, blocks: Sequence[TrialRange], counter: TrialCounter
+) -> Generator[tuple[TrialRange, Result], None, None]:
     """If a winner fails its check, the blocks that have not ended run again, plainly."""
     remaining, before = dict.fromkeys(blocks), counter.finished
     try:
@@ -89,29 +89,29 @@ def _checked(
 
 
 def _gathered(
-    runner: Runner, blocks: Sequence[Block], counter: Counter
-) -> Generator[tuple[Block, Result], None, None]:
+    runner: Runner, blocks: Sequence[TrialRange], counter: TrialCounter
+) -> Generator[tuple[TrialRange, Result], None, None]:
     """Chunks start at multiples of their width, so a trial keeps its lane whatever is asked for."""
     runner.wait_for_programs()
-    span, abreast = runner.plan.layout.span, runner.plan.layout.abreast
-    served: dict[_Launch, list[Block]] = {}
+    span, batched = runner.plan.layout.span, runner.plan.layout.batched
+    served: dict[_Launch, list[TrialRange]] = {}
     for block in blocks:
         for first in range(block.start - block.start % span, block.stop, span):
-            served.setdefault(_Launch(0 if abreast else block.problem, first), []).append(block)
+            served.setdefault(_Launch(0 if batched else block.problem, first), []).append(block)
     launches = sorted(served)
 
-    def overlap(launch: _Launch, block: Block) -> tuple[int, int]:
+    def overlap(launch: _Launch, block: TrialRange) -> tuple[int, int]:
         return max(launch.first, block.start), min(launch.first + span, block.stop)
 
     def show(shares: dict[_Launch, float]) -> None:
         spans = ((overlap(at, b), share) for at, share in shares.items() for b in served[at])
         counter.under_way(sum((high - low) * share for (low, high), share in spans))
 
-    filling: dict[Block, Result] = {}
+    filling: dict[TrialRange, Result] = {}
     with contextlib.closing(_chunks(runner, launches, show)) as chunks:
         for launch, chunk in zip(launches, chunks, strict=True):
             for block in served[launch]:
-                own = jax.tree.map(lambda a, b=block: a[b.problem], chunk) if abreast else chunk
+                own = jax.tree.map(lambda a, b=block: a[b.problem], chunk) if batched else chunk
                 if block not in filling:
                     filling[block] = _room_for(block.stop - block.start, own)
                 low, high = overlap(launch, block)
@@ -157,6 +157,6 @@ def _chunks(
         while running:
             yield oldest()
     finally:
-        # After Ctrl-C or an error, return at once: the chunks under way end with their stretch.
+        # After Ctrl-C or an error, return at once: the chunks under way end with their segment.
         cancelled.set()
         pool.shutdown(wait=False, cancel_futures=True)

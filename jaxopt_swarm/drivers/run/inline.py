@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.differentiation import Flat, differentiated_as
-from jaxopt_swarm.backend.platforms import by_platform
+from jaxopt_swarm.backend.devices import by_platform
+from jaxopt_swarm.backend.jaxpr.differentiation import Flat, differentiated_as
 from jaxopt_swarm.drivers.result import Result, with_records
 from jaxopt_swarm.drivers.run.job import Job
 from jaxopt_swarm.drivers.run.plan import Layout, Plan, is_staged
@@ -46,7 +46,7 @@ def _all_chunks(job: Job, *, steps: int | None, trials: int, plan: Plan) -> Resu
 
     def by(layout: Layout) -> Result:
         firsts = range(0, trials, layout.span)
-        indices = range(1 if layout.abreast else problems)
+        indices = range(1 if layout.batched else problems)
         starts = np.array(list(itertools.product(indices, firsts)), np.int32)
 
         def chunk(start: jax.Array) -> Result:
@@ -58,8 +58,8 @@ def _all_chunks(job: Job, *, steps: int | None, trials: int, plan: Plan) -> Resu
             chunks = lax.map(chunk, starts)
 
         def gathered(leaf: jax.Array) -> jax.Array:
-            rest = leaf.shape[2 + layout.abreast :]
-            leaf = jnp.swapaxes(leaf, 0, 1) if layout.abreast else leaf
+            rest = leaf.shape[2 + layout.batched :]
+            leaf = jnp.swapaxes(leaf, 0, 1) if layout.batched else leaf
             return leaf.reshape(problems, len(firsts) * layout.span, *rest)[:, :trials]
 
         return jax.tree.map(gathered, chunks)

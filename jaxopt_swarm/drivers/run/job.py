@@ -11,11 +11,11 @@ from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.keys import key_words
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, check_problem, read_starts
 from jaxopt_swarm.core.search.mistakes import check_layout
-from jaxopt_swarm.core.task.several import TaskList, stack
 from jaxopt_swarm.core.task.single import SingleTask
+from jaxopt_swarm.core.task.task_list import TaskList, stack
 from jaxopt_swarm.drivers.arguments import as_algorithm, read_budget
 
 DEFAULT_HISTORY = 101

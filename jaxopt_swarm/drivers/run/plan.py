@@ -13,10 +13,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.cached_rows import CACHED_BYTES
-from jaxopt_swarm.backend.costs import Cost, cost_of
-from jaxopt_swarm.backend.devices import Devices, line_of
-from jaxopt_swarm.backend.jaxprs import calls_python, size_in_bytes
+from jaxopt_swarm.backend.devices import Devices, as_mesh
+from jaxopt_swarm.backend.jaxpr.costs import Cost, cost_of
+from jaxopt_swarm.backend.jaxpr.reading import calls_python, size_in_bytes
+from jaxopt_swarm.backend.loops.rows import CACHED_BYTES
 from jaxopt_swarm.base.pytree import is_traced
 from jaxopt_swarm.drivers.result import Result
 from jaxopt_swarm.drivers.run import trial
@@ -41,10 +41,10 @@ class Layout(NamedTuple):
 
     width: int  # a problem's trials on one device
     mesh: Mesh | None  # the devices that each take so many at once
-    aim: str  # for the compiler
+    profile: str  # for the compiler
     lanes: bool = False  # whether trials lie along the last axis
-    in_turn: bool = False  # whether they run one after another, which keeps each in the cache
-    abreast: bool = False  # whether a chunk holds every problem of the list
+    sequential: bool = False  # whether they run one after another, which keeps each in the cache
+    batched: bool = False  # whether a chunk holds every problem of the list
     waits: bool = True  # whether it may branch and loop on values, for which a card's host waits
 
     @property
@@ -65,14 +65,16 @@ class Plan(NamedTuple):
 
     def plainly(self) -> "Plan":
         """The same trials by `jax.vmap`, under XLA's own options."""
-        return self._replace(layout=self.layout._replace(lanes=False, aim="plain"))
+        return self._replace(layout=self.layout._replace(lanes=False, profile="plain"))
 
 
 @jax.jit
 def _preview(job: Job, index: Array, number: Array) -> Result:
     """All that a trial does, once."""
-    cell = trial.Cell.of(job, index)
-    return trial.finish(cell, trial.turn(job, cell, trial.begin(job, cell, number), trial.Pace()))
+    spec = trial.TrialSpec.of(job, index)
+    return trial.finish(
+        spec, trial.turn(job, spec, trial.begin(job, spec, number), trial.LoopConfig())
+    )
 
 
 def make_plan(
@@ -92,7 +94,7 @@ def make_plan(
         raise ValueError("A function that calls Python runs on one device: drop mesh and shard.")
     # Under a transformation, the caller has placed the computation already.
     spread = devices is not None or not (traced or alone or trials is None or job.population_mesh)
-    mesh = line_of(devices) if spread else None
+    mesh = as_mesh(devices) if spread else None
     chosen = mesh if devices is not None else job.population_mesh
     device = machine.default_device() if chosen is None else chosen.local_devices[0]
     on_cpu, memory = machine.on_cpu(device), machine.device_memory(device)
@@ -109,22 +111,22 @@ def make_plan(
 
     forced = 1 if alone or trials is None or job.population_mesh is not None else chunk_size
     forced = forced and min(forced, share)
-    abreast = 1 < problems <= fitting // (forced or 1) and not (alone or job.population_mesh)
-    wide = forced or int(np.clip(fitting // (problems if abreast else 1), 1, share))
+    batched = 1 < problems <= fitting // (forced or 1) and not (alone or job.population_mesh)
+    wide = forced or int(np.clip(fitting // (problems if batched else 1), 1, share))
     # Chunks of one size leave the least padding.
     wide = forced or math.ceil(share / math.ceil(share / wide))
-    for_accelerators = Layout(wide, mesh, "plain", abreast=abreast, waits=alone)
+    for_accelerators = Layout(wide, mesh, "plain", batched=batched, waits=alone)
     layout = _for_a_cpu(job, cost, count, forced, mesh) if on_cpu else for_accelerators
 
     # Results exist twice while chunks are gathered.
     results = 2 * count * problems * each
-    together = 1 if layout.in_turn else layout.width
+    together = 1 if layout.sequential else layout.width
     room, running = machine.host_memory() - results, together * working + shared
     if running > (min(room, memory) if on_cpu else memory) or room < 0:
         raise MemoryError(_too_large(count, results, running, min(memory, room + results)))
     if mesh is not None and devices is None:
         needed = math.ceil(count / layout.width)
-        mesh = line_of(list(mesh.devices[:needed])) if min(needed, mesh.size) > 1 else None
+        mesh = as_mesh(list(mesh.devices[:needed])) if min(needed, mesh.size) > 1 else None
         layout, for_accelerators = layout._replace(mesh=mesh), for_accelerators._replace(mesh=mesh)
     workers = 1
     if on_cpu and not alone:
@@ -146,7 +148,7 @@ def _bytes(tree: Any) -> int:
 
 
 def _for_a_cpu(job: Job, cost: Cost, trials: int, forced: int | None, mesh: Mesh | None) -> Layout:
-    users = [_work(kind.task.cost) for kind in job.problems.kinds if kind.task.programs]
+    users = [_work(group.task.cost) for group in job.problems.groups if group.task.programs]
     dim = job.problems.dim
     points = job.algorithm.population_size(dim) + job.algorithm.evals_per_step(dim)
     share = points * max(users, default=0) / _work(cost)
@@ -164,13 +166,13 @@ def _for_a_cpu(job: Job, cost: Cost, trials: int, forced: int | None, mesh: Mesh
     idle = len(job.problems) * math.ceil(trials / width) < machine.cores()
     worth = CACHED_BYTES * (1 if idle else _HUGE)
     shares = not lanes and width * cost.largest_bytes > worth
-    aim = "throughput" if shares else "throughput on one core"
+    profile = "throughput" if shares else "throughput on one core"
     if width == 1 and not (forced or shares):
         # A launch costs a millisecond or two, so many short trials share one.
         most = trials // (_CHUNKS_A_CORE * machine.cores())
         width = _widest(most, trials)
-        return Layout(width, mesh, aim, in_turn=width > 1)
-    return Layout(width, mesh, aim, lanes=lanes)
+        return Layout(width, mesh, profile, sequential=width > 1)
+    return Layout(width, mesh, profile, lanes=lanes)
 
 
 def _widest(most: int, trials: int) -> int:
@@ -206,8 +208,8 @@ def narrowed(plan: Plan, programs: list[Any]) -> Plan | None:
         return None
     if layout.width > 1:
         layout = layout._replace(width=max(int(layout.width * room / needed), 1))
-    elif layout.abreast:
-        layout = layout._replace(abreast=False)
+    elif layout.batched:
+        layout = layout._replace(batched=False)
     else:
         raise MemoryError(_too_large(1, 0, fixed + needed, memory))
     return plan._replace(layout=layout)

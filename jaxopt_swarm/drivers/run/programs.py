@@ -1,6 +1,6 @@
-"""The programs that run a chunk of trials: one begins them, and one takes a stretch of steps.
+"""The programs that run a chunk of trials: one begins them, and one takes a segment of steps.
 
-Between stretches the host can report progress and hear Ctrl-C, and no program knows the budget.
+Between segments the host can report progress and hear Ctrl-C, and no program knows the budget.
 """
 
 import functools
@@ -13,30 +13,30 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxopt_swarm.backend.compiler import quickest_to_compile, traced_for
-from jaxopt_swarm.backend.convolutions import CONVOLUTIONS, with_library_convolutions
+from jaxopt_swarm.backend.compile import quickest_to_compile, traced_for
 from jaxopt_swarm.backend.devices import AXIS
-from jaxopt_swarm.backend.jaxprs import LONGEST_PLAIN_SUM, survey
+from jaxopt_swarm.backend.jaxpr.convolutions import CONVOLUTIONS, with_library_convolutions
+from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
+from jaxopt_swarm.backend.jaxpr.long_sums import with_short_sums
+from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
 from jaxopt_swarm.backend.lanes import carry_axes, map_lanes
-from jaxopt_swarm.backend.lapack import one_matrix_at_a_time
-from jaxopt_swarm.backend.long_sums import with_short_sums
 from jaxopt_swarm.base.pytree import PyTree, Record, static
-from jaxopt_swarm.core.task.picked import PROBLEM_AXIS
+from jaxopt_swarm.core.task.selected import PROBLEM_AXIS
 from jaxopt_swarm.drivers.result import Result
 from jaxopt_swarm.drivers.run import trial
 from jaxopt_swarm.drivers.run.job import UNLIMITED, Job
 from jaxopt_swarm.drivers.run.plan import Layout
-from jaxopt_swarm.drivers.run.trial import Cell, Course, Pace
+from jaxopt_swarm.drivers.run.trial import Carry, LoopConfig, TrialSpec
 
 # A card's host waits in every turn of a loop whose length is not compiled in.
 STEPS_WITHOUT_WAITING = 20
 
-# A function of (job, cell, what the trials share, one trial's own), giving (shared, own).
-PerTrial = Callable[[Job, Cell, PyTree, PyTree], tuple[PyTree, PyTree]]
+# A function of (job, spec, what the trials share, one trial's own), giving (shared, own).
+PerTrial = Callable[[Job, TrialSpec, PyTree, PyTree], tuple[PyTree, PyTree]]
 
 
 class Chunk(Record):
-    """The leaves of the trials' courses. What is the same in all, such as the step, is held once.
+    """The leaves of the trials' carries. What is the same in all, such as the step, is held once.
 
     A branch on such a value then really skips work.
     """
@@ -46,26 +46,26 @@ class Chunk(Record):
     is_own: tuple[bool, ...] = static()
     structure: Any = static()
 
-    def joined(self, shared: list[Array], own: list[Array]) -> Course:
+    def joined(self, shared: list[Array], own: list[Array]) -> Carry:
         sources = iter(shared), iter(own)
         return jax.tree.unflatten(self.structure, [next(sources[flag]) for flag in self.is_own])
 
-    def parted(self, course: Course) -> tuple[list[Array], list[Array]]:
-        pairs = list(zip(jax.tree.leaves(course), self.is_own, strict=True))
+    def parted(self, carry: Carry) -> tuple[list[Array], list[Array]]:
+        pairs = list(zip(jax.tree.leaves(carry), self.is_own, strict=True))
         return [leaf for leaf, own in pairs if not own], [leaf for leaf, own in pairs if own]
 
 
 def _over_chunk(
     function: PerTrial, job: Job, index: Array, shared: PyTree, own: PyTree, layout: Layout
 ) -> tuple[PyTree, PyTree]:
-    """Map over trials, then over problems if they run abreast, then over devices.
+    """Map over trials, then over problems if they run batched, then over devices.
 
     In lanes, what is a trial's own has the axes (device, ..., lane). See `by_trial`.
     """
 
     def over_trials(job: Job, index: Array, shared: PyTree, own: PyTree) -> PyTree:
-        one = functools.partial(function, job, Cell.of(job, index, layout.abreast), shared)
-        if layout.in_turn:
+        one = functools.partial(function, job, TrialSpec.of(job, index, layout.batched), shared)
+        if layout.sequential:
             return lax.map(one, own)
         if layout.width > 1 and not layout.lanes:
             return jax.vmap(one, out_axes=(None, 0))(own)
@@ -75,14 +75,14 @@ def _over_chunk(
         return shared, jax.tree.map(lambda leaf: leaf[None], own)
 
     def on_one_device(job: Job, index: Array, shared: PyTree, own: PyTree) -> PyTree:
-        if not layout.abreast:
+        if not layout.batched:
             return over_trials(job, index, shared, own)
         every = jax.vmap(over_trials, (None, 0, None, 0), (None, 0), axis_name=PROBLEM_AXIS)
         return every(job, jnp.arange(len(job.problems), dtype=np.int32), shared, own)
 
     mapped = one_matrix_at_a_time(on_one_device)
-    users = [survey(f.program.jaxpr) for kind in job.problems.kinds for f in kind.task.programs]
-    if layout.aim != "plain":
+    users = [survey(f.program.jaxpr) for group in job.problems.groups for f in group.task.programs]
+    if layout.profile != "plain":
         if any(user.operations & CONVOLUTIONS for user in users):
             mapped = with_library_convolutions(mapped)
         if not layout.lanes and any(user.longest_sum > LONGEST_PLAIN_SUM for user in users):
@@ -107,36 +107,36 @@ def by_trial(result: Result, layout: Layout, xp: Any) -> Result:
 
 
 def _split(layout: Layout) -> PartitionSpec:
-    return PartitionSpec(*[None] * layout.abreast, AXIS)
+    return PartitionSpec(*[None] * layout.batched, AXIS)
 
 
 def _numbers(job: Job, first: Array, layout: Layout) -> Array:
     numbers = first + jnp.arange(layout.span, dtype=np.int32)
     if layout.lanes:
         return numbers.reshape(-1, layout.width)
-    return jnp.tile(numbers, (len(job.problems), 1)) if layout.abreast else numbers
+    return jnp.tile(numbers, (len(job.problems), 1)) if layout.batched else numbers
 
 
-def _pace(layout: Layout) -> Pace:
-    return Pace(skips=layout.waits, overruns=not layout.waits)
+def _loop_config(layout: Layout) -> LoopConfig:
+    return LoopConfig(skips=layout.waits, overruns=not layout.waits)
 
 
 def _empty_chunk(job: Job, index: Array, layout: Layout) -> Chunk:
-    """Find which leaves of a course come to differ between the trials of a chunk."""
-    number, pace = jax.ShapeDtypeStruct((), np.int32), _pace(layout)
-    cell = Cell.of(job, index)
-    begin = functools.partial(trial.begin, job, cell)
+    """Find which leaves of a carry come to differ between the trials of a chunk."""
+    number, loop = jax.ShapeDtypeStruct((), np.int32), _loop_config(layout)
+    spec = TrialSpec.of(job, index)
+    begin = functools.partial(trial.begin, job, spec)
     leaves, structure = jax.tree.flatten(jax.eval_shape(begin, number))
     is_own = [True] * len(leaves)
     if layout.lanes:
-        axes = carry_axes(begin, functools.partial(trial.turn, job, cell, pace=pace), number)
+        axes = carry_axes(begin, functools.partial(trial.turn, job, spec, loop=loop), number)
         is_own = [axis is not None for axis in structure.flatten_up_to(axes)]  # type: ignore[attr-defined]
-    elif (layout.width > 1 and not layout.in_turn) or layout.abreast:
-        is_own = _batched_by_vmap(job, index, pace, layout.abreast)
+    elif (layout.width > 1 and not layout.sequential) or layout.batched:
+        is_own = _batched_by_vmap(job, index, loop, layout.batched)
     return Chunk(shared=[], own=[], is_own=tuple(is_own), structure=structure)
 
 
-def _batched_by_vmap(job: Job, index: Array, pace: Pace, abreast: bool) -> list[bool]:
+def _batched_by_vmap(job: Job, index: Array, loop: LoopConfig, batched: bool) -> list[bool]:
     found: list[bool] = []
     watched = jax.custom_batching.custom_vmap(lambda leaves: leaves)
 
@@ -146,9 +146,9 @@ def _batched_by_vmap(job: Job, index: Array, pace: Pace, abreast: bool) -> list[
         return leaves, batched[0]
 
     def looped(number: Array) -> list[Array]:
-        cell = Cell.of(job, number if abreast else index)
-        course = trial.advance(job, cell, trial.begin(job, cell, number), 2, pace)
-        return watched(jax.tree.leaves(course))
+        spec = TrialSpec.of(job, number if batched else index)
+        carry = trial.advance(job, spec, trial.begin(job, spec, number), 2, loop)
+        return watched(jax.tree.leaves(carry))
 
     jax.eval_shape(jax.vmap(looped), jax.ShapeDtypeStruct((2,), np.int32))
     return found
@@ -158,8 +158,8 @@ def begin_chunk(job: Job, index: Array, first: Array, *, layout: Layout) -> Chun
     """The first populations of the trials from `first` on."""
     chunk = _empty_chunk(job, index, layout)
 
-    def one(job: Job, cell: Cell, _: None, number: Array) -> tuple[PyTree, PyTree]:
-        return chunk.parted(trial.begin(job, cell, number))
+    def one(job: Job, spec: TrialSpec, _: None, number: Array) -> tuple[PyTree, PyTree]:
+        return chunk.parted(trial.begin(job, spec, number))
 
     shared, own = _over_chunk(one, job, index, None, _numbers(job, first, layout), layout)
     return chunk.replace(shared=shared, own=own)
@@ -170,11 +170,11 @@ def advance_chunk(
 ) -> tuple[Chunk, Result]:
     """Take `count` steps; or, where nothing may wait, a fixed number, idle past the last."""
 
-    def one(job: Job, cell: Cell, shared: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
+    def one(job: Job, spec: TrialSpec, shared: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
         steps = shared[1] if layout.waits else STEPS_WITHOUT_WAITING
-        course = trial.advance(job, cell, chunk.joined(shared[0], own), steps, _pace(layout))
-        shared, own = chunk.parted(course)
-        return shared, (own, trial.finish(cell, course))
+        carry = trial.advance(job, spec, chunk.joined(shared[0], own), steps, _loop_config(layout))
+        shared, own = chunk.parted(carry)
+        return shared, (own, trial.finish(spec, carry))
 
     shared, (own, result) = _over_chunk(one, job, index, (chunk.shared, count), chunk.own, layout)
     return chunk.replace(shared=shared, own=own), result
@@ -185,10 +185,10 @@ def whole_chunk(
 ) -> Result:
     """Trials from first to last in one computation. Without `steps` it has no reverse mode."""
 
-    def one(job: Job, cell: Cell, _: None, number: Array) -> tuple[None, Result]:
-        count, pace = job.steps if steps is None else steps, Pace(skips=layout.waits)
-        course = trial.advance(job, cell, trial.begin(job, cell, number), count, pace, remat)
-        return None, trial.finish(cell, course)
+    def one(job: Job, spec: TrialSpec, _: None, number: Array) -> tuple[None, Result]:
+        count, loop = job.steps if steps is None else steps, LoopConfig(skips=layout.waits)
+        carry = trial.advance(job, spec, trial.begin(job, spec, number), count, loop, remat)
+        return None, trial.finish(spec, carry)
 
     _, result = _over_chunk(one, job, index, None, _numbers(job, first, layout), layout)
     return by_trial(result, layout, jnp)
@@ -196,7 +196,7 @@ def whole_chunk(
 
 def as_launched(job: Job, layout: Layout) -> Job:
     """The job as the two programs take it: idle steps need a budget that can be emptied."""
-    idles = _pace(layout).overruns and job.max_evals is None
+    idles = _loop_config(layout).overruns and job.max_evals is None
     return job.replace(max_evals=UNLIMITED) if idles else job
 
 
@@ -206,8 +206,8 @@ def lower(job: Job, layout: Layout) -> Iterator[Any]:
     The job's leaves may be arrays or their shapes, and say which device the programs are for.
     """
     zero = np.int32(0)
-    aim = quickest_to_compile(layout.aim) if layout.lanes else layout.aim
-    begun = traced_for(aim, begin_chunk, job, zero, zero, layout=layout)
+    profile = quickest_to_compile(layout.profile) if layout.lanes else layout.profile
+    begun = traced_for(profile, begin_chunk, job, zero, zero, layout=layout)
     yield begun.lower()
     chunk = begun.out_info
     if (mesh := layout.mesh) is not None:
@@ -221,4 +221,6 @@ def lower(job: Job, layout: Layout) -> Iterator[Any]:
         )
     # A card's memory is tight, so there the new states take the place of the old.
     arguments, donate = (job, zero, chunk, zero), () if layout.waits else (2,)
-    yield traced_for(layout.aim, advance_chunk, *arguments, donate=donate, layout=layout).lower()
+    yield traced_for(
+        layout.profile, advance_chunk, *arguments, donate=donate, layout=layout
+    ).lower()

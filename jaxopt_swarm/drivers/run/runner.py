@@ -16,8 +16,8 @@ from jaxopt_swarm.drivers.run import programs, recheck
 from jaxopt_swarm.drivers.run.job import Job
 from jaxopt_swarm.drivers.run.plan import Plan, narrowed
 
-# A stretch aims to last this long. The first goes by a count of operations, of 0.02 to 1 ns each.
-_STRETCH_SECONDS, _FIRST_STRETCH_WORK = 0.2, 2e9
+# A segment aims to last this long. The first goes by a count of operations, of 0.02 to 1 ns each.
+_SEGMENT_SECONDS, _FIRST_SEGMENT_WORK = 0.2, 2e9
 _MOST_GROWTH = 8
 
 # Asking JAX for a program that it has compiled before costs as much as a short run. An entry lasts
@@ -42,7 +42,7 @@ class Runner:
 
     def start_compiling(self, plan: Plan) -> None:
         self.plan, self._compiling = plan, list[Future[Any]]()
-        self._stretch = max(int(_FIRST_STRETCH_WORK / (1 + plan.work * plan.layout.width)), 1)
+        self._segment = max(int(_FIRST_SEGMENT_WORK / (1 + plan.work * plan.layout.width)), 1)
         self.programs = _COMPILED.get(plan.trace, {}).get((plan.layout, plan.device), [])
         if not self.programs:
             with jax.default_device(plan.device):
@@ -77,28 +77,28 @@ class Runner:
                 if taken:
                     report(taken / steps)
                 before, start = result, time.monotonic()
-                count = self._stretch if plan.layout.waits else programs.STEPS_WITHOUT_WAITING
+                count = self._segment if plan.layout.waits else programs.STEPS_WITHOUT_WAITING
                 count = min(count, steps - taken)
                 chunk, result = advance(job, index, chunk, np.int32(count))
                 taken += count
-                # A card always has the next stretch in its queue.
+                # A card always has the next segment in its queue.
                 jax.block_until_ready(result if plan.layout.waits else before)
                 if taken < steps:
-                    # Where the stretches end changes no bit of a result.
-                    growth = _STRETCH_SECONDS / (time.monotonic() - start + 1e-6)
-                    self._stretch = max(int(count * min(growth, _MOST_GROWTH)), 1)
+                    # Where the segments end changes no bit of a result.
+                    growth = _SEGMENT_SECONDS / (time.monotonic() - start + 1e-6)
+                    self._segment = max(int(count * min(growth, _MOST_GROWTH)), 1)
             found = programs.by_trial(jax.tree.map(np.asarray, result), plan.layout, np)
-            found = with_records(found, self.job.records, axis=1 + plan.layout.abreast)
+            found = with_records(found, self.job.records, axis=1 + plan.layout.batched)
             self._recheck(problem, found)
         return found
 
     def _recheck(self, problem: int, found: Result) -> None:
-        if self.plan.layout.aim == "plain" or self.plan.calls_python:
+        if self.plan.layout.profile == "plain" or self.plan.calls_python:
             return
         number, row = self.job.problems.places[problem]
-        kind = self._placed.problems.kinds[number]
-        if recheck.is_checked(kind):
-            recheck.recheck(kind, row, found)
+        group = self._placed.problems.groups[number]
+        if recheck.is_checked(group):
+            recheck.recheck(group, row, found)
 
 
 def _placed_once(job: Job, where: Any) -> Job:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_swarm.backend.lanes import in_any_lane
-from jaxopt_swarm.backend.loops import once_if, repeat, repeat_in_pairs
+from jaxopt_swarm.backend.loops.control import once_if, repeat, repeat_in_pairs
 from jaxopt_swarm.base.numerics import as_float, divide, standard_promotion
 from jaxopt_swarm.base.pytree import Record
 from jaxopt_swarm.core.problem import bounds
@@ -18,13 +18,13 @@ from jaxopt_swarm.core.search.milestones import Milestones
 from jaxopt_swarm.core.search.random import trial_words
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
-from jaxopt_swarm.core.task.picked import pick
+from jaxopt_swarm.core.task.selected import select_task
 from jaxopt_swarm.core.task.sharded import Sharded
 from jaxopt_swarm.drivers.result import History, Result, result_of
 from jaxopt_swarm.drivers.run.job import UNLIMITED, Job
 
 
-class Pace(NamedTuple):
+class LoopConfig(NamedTuple):
     """How a loop takes its steps."""
 
     skips: bool = True  # whether a branch skips the steps after the trials have ended
@@ -32,7 +32,7 @@ class Pace(NamedTuple):
     reversible: bool = True  # whether reverse-mode derivatives may pass through it
 
 
-class Cell(Record):
+class TrialSpec(Record):
     """The algorithm and the problem that a trial belongs to."""
 
     algorithm: Algorithm
@@ -40,10 +40,10 @@ class Cell(Record):
     target: Array | None
 
     @classmethod
-    def of(cls, job: Job, index: Array, abreast: bool = False) -> "Cell":
+    def of(cls, job: Job, index: Array, batched: bool = False) -> "TrialSpec":
         tasks, algorithm = job.problems, job.algorithm
         if job.population_mesh is None:
-            problem = pick(tasks, index, abreast)
+            problem = select_task(tasks, index, batched)
         else:
             problem = Sharded.of(tasks, index, job.population_mesh)
         if job.sweep is not None:
@@ -57,7 +57,7 @@ class Cell(Record):
         return state.feasible & (self.problem.sign * (state.best_f - self.target) <= 0)
 
 
-class Course(NamedTuple):
+class Carry(NamedTuple):
     """A trial under way."""
 
     state: State
@@ -67,36 +67,36 @@ class Course(NamedTuple):
 
 @jax.jit
 @standard_promotion()
-def begin(job: Job, cell: Cell, trial: Array) -> Course:
+def begin(job: Job, spec: TrialSpec, trial: Array) -> Carry:
     key = trial_words(job.key, trial)
-    if job.checkpoints and cell.target is not None:
-        blank = Milestones.blank(job.checkpoints, cell.target)
-        state = initial_state(cell.algorithm, key, cell.problem, job.steps, None, None, blank)
+    if job.checkpoints and spec.target is not None:
+        blank = Milestones.blank(job.checkpoints, spec.target)
+        state = initial_state(spec.algorithm, key, spec.problem, job.steps, None, None, blank)
     else:
-        state = cell.algorithm.init(key, cell.problem, steps=job.steps, x0=job.x0)
+        state = spec.algorithm.init(key, spec.problem, steps=job.steps, x0=job.x0)
     if job.max_evals is not None or job.target is not None:
         limit = UNLIMITED if job.max_evals is None else job.max_evals
         state = state.replace(max_evals=jnp.asarray(limit, np.int32))
-    record = _record(job, cell.problem, state)
+    record = _record(job, spec.problem, state)
     # The extra slot takes the records of steps past the last.
     history = jax.tree.map(lambda a: jnp.broadcast_to(a, (job.slots + 1, *a.shape)), record)
-    return Course(state, record if job.may_end_early else None, history)
+    return Carry(state, record if job.may_end_early else None, history)
 
 
-@functools.partial(jax.jit, static_argnames="pace")
+@functools.partial(jax.jit, static_argnames="loop")
 @standard_promotion()
-def turn(job: Job, cell: Cell, course: Course, pace: Pace) -> Course:
-    state, latest, history = course
+def turn(job: Job, spec: TrialSpec, carry: Carry, loop: LoopConfig) -> Carry:
+    state, latest, history = carry
     over = state.step >= job.steps
     slot = jnp.where(over, job.slots, lax.div(state.step, job.stride) + 1)
-    if pace.overruns:
+    if loop.overruns:
         state = _spent_if(over, state)
     if job.may_end_early:
-        state, latest = _step_unless_done(job, cell, state, latest, pace)
+        state, latest = _step_unless_done(job, spec, state, latest, loop)
         record = latest
     else:
-        state = cell.algorithm.step(state, cell.problem)
-        record = _record(job, cell.problem, state)
+        state = spec.algorithm.step(state, spec.problem)
+        record = _record(job, spec.problem, state)
     # Each slot is overwritten until its stride ends, so the last step is always kept.
     history = jax.tree.map(
         lambda kept, new: lax.dynamic_update_index_in_dim(
@@ -105,25 +105,30 @@ def turn(job: Job, cell: Cell, course: Course, pace: Pace) -> Course:
         history,
         record,
     )
-    return Course(state, latest, history)
+    return Carry(state, latest, history)
 
 
 def advance(
-    job: Job, cell: Cell, course: Course, count: int | Array, pace: Pace, remat: bool = False
-) -> Course:
+    job: Job,
+    spec: TrialSpec,
+    carry: Carry,
+    count: int | Array,
+    loop: LoopConfig,
+    remat: bool = False,
+) -> Carry:
     """Take so many steps. Reverse-mode derivatives need a count that is a Python int."""
-    step = functools.partial(turn, job, cell, pace=pace._replace(reversible=isinstance(count, int)))
-    if pace.overruns:
-        return repeat_in_pairs(step, course, count)
+    step = functools.partial(turn, job, spec, loop=loop._replace(reversible=isinstance(count, int)))
+    if loop.overruns:
+        return repeat_in_pairs(step, carry, count)
     if isinstance(count, int):
-        return repeat(step, course, count, remat)
-    return lax.fori_loop(np.int32(0), count, lambda _, course: step(course), course)
+        return repeat(step, carry, count, remat)
+    return lax.fori_loop(np.int32(0), count, lambda _, carry: step(carry), carry)
 
 
 @standard_promotion()
-def finish(cell: Cell, course: Course) -> Result:
+def finish(spec: TrialSpec, carry: Carry) -> Result:
     """The result so far. Its history has every slot, filled or not."""
-    return result_of(course.state, course.history, cell.is_reached(course.state))
+    return result_of(carry.state, carry.history, spec.is_reached(carry.state))
 
 
 def _spent_if(ended: Array, state: State) -> State:
@@ -133,22 +138,22 @@ def _spent_if(ended: Array, state: State) -> State:
 
 
 def _step_unless_done(
-    job: Job, cell: Cell, state: State, record: History | None, pace: Pace
+    job: Job, spec: TrialSpec, state: State, record: History | None, loop: LoopConfig
 ) -> tuple[State, History | None]:
-    done = cell.is_reached(state) | (state.evals >= state.max_evals)  # type: ignore[operator]
+    done = spec.is_reached(state) | (state.evals >= state.max_evals)  # type: ignore[operator]
     spent = _spent_if(done, state)
 
     def step(state: State) -> State:
-        return cell.algorithm.step(state, cell.problem)
+        return spec.algorithm.step(state, spec.problem)
 
-    if not pace.skips:
+    if not loop.skips:
         stepped = step(spent)
-    elif pace.reversible:
+    elif loop.reversible:
         stepped = lax.cond(in_any_lane(~done), step, lambda state: state, spent)
     else:
         stepped = once_if(~done, step, spent)
     stepped = stepped.replace(step=state.step + 1, horizon=state.horizon)
-    fresh = _record(job, cell.problem, stepped)
+    fresh = _record(job, spec.problem, stepped)
     return stepped, jax.tree.map(lambda old, new: jnp.where(done, old, new), record, fresh)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxopt_swarm.base.files import PathLike, read_archive, write_archive
 from jaxopt_swarm.base.numerics import float_dtype
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.drivers.saving.settings import first_difference, pair_settings

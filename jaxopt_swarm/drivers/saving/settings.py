@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxopt_swarm.algorithms.registry import ENTRIES, get, name_of
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem, form_of
+from jaxopt_swarm.core.problem.problem import Problem, codec_of
 from jaxopt_swarm.core.search.algorithm import Algorithm
 
 _LONGEST_LISTED = 1000
@@ -66,7 +66,7 @@ def _first_steps(optimizer: Any) -> list[str]:
 
 def geometry(problem: Problem) -> dict[str, Any]:
     """All that defines a problem apart from its functions and their arguments."""
-    labels = form_of(problem).labels
+    labels = codec_of(problem).labels
     optional = {
         "log": np.flatnonzero(problem.log).tolist(),
         "labels": {str(index): list(map(_label, values)) for index, values in labels.items()},

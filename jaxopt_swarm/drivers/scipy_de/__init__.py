@@ -1,5 +1,5 @@
 """SciPy's `differential_evolution`, as a loop in NumPy."""
 
-from jaxopt_swarm.drivers.scipy_de.front import differential_evolution
+from jaxopt_swarm.drivers.scipy_de.api import differential_evolution
 
 __all__ = ["differential_evolution"]

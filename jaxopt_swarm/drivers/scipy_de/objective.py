@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.core.host.batches import call, read_workers
 from jaxopt_swarm.drivers.minimize.function import UserFunction
 

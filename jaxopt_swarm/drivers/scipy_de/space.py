@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_swarm.base.checks import resolve, whole_number
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.drivers.minimize.conventions import read_bounds
 
 _FEWEST_MEMBERS = 5

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.backend.trigonometry import cos_2pi, sin_pi
+from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
 from jaxopt_swarm.base.numerics import as_float, root
 
 Basic = Callable[[Array, Array], Array]

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.backend.differentiation import Flat, differentiated_as
-from jaxopt_swarm.backend.folding import fold_first
+from jaxopt_swarm.backend.arithmetic import combined_rows
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.products import combined_rows
+from jaxopt_swarm.backend.jaxpr.differentiation import Flat, differentiated_as
+from jaxopt_swarm.backend.loops.control import fold_first
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.problems.cec.basic import Basic
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.files import PathLike
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.problems.cec import files
 from jaxopt_swarm.problems.cec.basic import (
     Basic,

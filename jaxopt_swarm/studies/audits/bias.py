@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxopt_swarm.problems as problems
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.problems.moved import placed
 from jaxopt_swarm.problems.registry import SUITES, is_fenced
 from jaxopt_swarm.studies.running.study import study

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.devices import Devices, line_of
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.backend.devices import Devices, as_mesh
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
-from jaxopt_swarm.core.task.several import TaskList, signature
 from jaxopt_swarm.core.task.single import SingleTask
-from jaxopt_swarm.drivers.run.chunks import Block, run_blocks
+from jaxopt_swarm.core.task.task_list import TaskList, signature
+from jaxopt_swarm.drivers.progress import Progress, TrialCounter
+from jaxopt_swarm.drivers.run.chunks import TrialRange, run_blocks
 from jaxopt_swarm.drivers.run.job import Job, make_job, swept
 from jaxopt_swarm.drivers.run.plan import Plan, make_plan
-from jaxopt_swarm.drivers.run.progress import Counter, Progress
 from jaxopt_swarm.studies.protocols import PROTOCOLS
 from jaxopt_swarm.studies.running import competition
 from jaxopt_swarm.studies.running.team import Team
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
 
     @property
     def is_hosted(self) -> bool:
-        return self.job.problems.kinds[0].task.host is not None
+        return self.job.problems.groups[0].task.host is not None
 
 
 def make_batches(
@@ -60,7 +60,7 @@ def make_batches(
         shape = str(jax.tree.map(np.shape, task.lower))
         groups.setdefault((shape, task.host is None), []).append(label)
     lists = {kind: TaskList.of([tasks[label] for label in group]) for kind, group in groups.items()}
-    accelerated = not machine.on_cpu(None if mesh is None else line_of(mesh).devices[0])
+    accelerated = not machine.on_cpu(None if mesh is None else as_mesh(mesh).devices[0])
     budget = {name: settings[name] for name in ("steps", "max_evals", "history")}
 
     sweeps: dict[Any, dict[str, Job]] = {}
@@ -106,7 +106,7 @@ def run_missing(
     total = sum(block.stop - block.start for _, _, blocks in jobs for block in blocks)
     planned = ((batch.job, _plan(batch, trials), blocks) for batch, trials, blocks in jobs)
     with contextlib.closing(
-        run_blocks(planned, Counter(total, progress if total else None))
+        run_blocks(planned, TrialCounter(total, progress if total else None))
     ) as run:
         for number, block, result in run:
             algorithm, problem = jobs[number][0].cells[block.problem]
@@ -132,13 +132,13 @@ def _block_size(batch: Batch, trials: int, processes: int) -> int:
     return 2 ** int(math.log2(np.clip(wanted, *_BLOCK_SIZES)))
 
 
-def _missing(batch: Batch, table: dataset.Table, size: int) -> list[list[Block]]:
-    """The blocks to run, in hands that go to one process: on an accelerator, those run abreast."""
-    hands: dict[Any, list[Block]] = {}
+def _missing(batch: Batch, table: dataset.Table, size: int) -> list[list[TrialRange]]:
+    """The blocks to run, in hands that go to one process: on an accelerator, those run batched."""
+    hands: dict[Any, list[TrialRange]] = {}
     for index, cell in enumerate(batch.cells):
         edges = np.flatnonzero(np.diff(table.missing(*cell), prepend=0, append=0))
         for start, stop in edges.reshape(-1, 2).tolist():
             for first in range(start - start % size, stop, size):
-                block = Block(index, max(first, start), min(first + size, stop))
+                block = TrialRange(index, max(first, start), min(first + size, stop))
                 hands.setdefault(first if batch.accelerated else block, []).append(block)
     return list(hands.values())

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
-from jaxopt_swarm.core.task.several import TaskList
+from jaxopt_swarm.core.task.task_list import TaskList
 from jaxopt_swarm.drivers.run.job import Job, make_job
 from jaxopt_swarm.problems.cec import posing
 from jaxopt_swarm.studies.protocols import Protocol, target

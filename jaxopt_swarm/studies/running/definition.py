@@ -10,7 +10,7 @@ import jaxopt_swarm.algorithms as algorithms
 from jaxopt_swarm.base.checks import resolve
 from jaxopt_swarm.base.loading import is_reference, load_object
 from jaxopt_swarm.base.text import read_text
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.studies import protocols
 from jaxopt_swarm.studies.running import competition, grid

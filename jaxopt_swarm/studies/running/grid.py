@@ -11,7 +11,7 @@ import numpy as np
 import jaxopt_swarm.problems as builtin
 from jaxopt_swarm.algorithms import registry
 from jaxopt_swarm.base.checks import resolve, unknown
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.drivers.arguments import as_algorithm, as_problem
 from jaxopt_swarm.drivers.saving.settings import plain

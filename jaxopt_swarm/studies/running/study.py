@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxopt_swarm.backend import machine
+from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.backend.devices import Devices
-from jaxopt_swarm.backend.precision import precision
 from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.host.callback import failures_raised
-from jaxopt_swarm.core.problem.posed import hosts_of
+from jaxopt_swarm.core.problem.problem import hosts_of
 from jaxopt_swarm.core.task.single import SingleTask
+from jaxopt_swarm.drivers.progress import Progress, progress_bar
 from jaxopt_swarm.drivers.run.job import DEFAULT_HISTORY
-from jaxopt_swarm.drivers.run.progress import Progress, progress_bar
 from jaxopt_swarm.studies import protocols
 from jaxopt_swarm.studies.running import competition, grid
 from jaxopt_swarm.studies.running.batches import Piece, check_functions, make_batches, run_missing

@@ -16,7 +16,7 @@ from jaxopt_swarm.algorithms import registry
 from jaxopt_swarm.base.numerics import as_float, standard_promotion
 from jaxopt_swarm.base.version import __version__
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem, host_of
+from jaxopt_swarm.core.problem.problem import Problem, host_of
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair
 from jaxopt_swarm.core.search.inspection import is_users
 from jaxopt_swarm.core.task.single import SingleTask

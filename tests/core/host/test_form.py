@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from jaxopt_swarm.core.problem.posed import form_of, host_of
+from jaxopt_swarm.core.problem.problem import codec_of, host_of
 
 SMALL = js.DE(pop_size=12)
 BOUNDS = {"rate": 1e-6, "layers": 1, "w": np.zeros(2)}, {"rate": 0.1, "layers": 8, "w": np.ones(2)}
@@ -71,7 +71,7 @@ def test_ask_and_tell_by_name(tmp_path):
 
 def test_labels_in_a_plain_vector():
     problem = js.Problem(None, [0, 0, 0], [1, 0, 9], choices={1: ["a", (1, 2)]}, integer=[0, 0, 1])
-    form = pickle.loads(pickle.dumps(form_of(problem)))
+    form = pickle.loads(pickle.dumps(codec_of(problem)))
     assert list(map(repr, form.point(np.array([0.5, 1, 4])))) == ["0.5", "(1, 2)", "4"]
     assert form.batch(np.array([[0.5, 0, 4]])).tolist() == [[0.5, "a", 4]]
     points = problem.as_python([[0.5, "a", 4], [0.5, (1, 2), 3]])
@@ -81,7 +81,7 @@ def test_labels_in_a_plain_vector():
 def test_values_are_those_that_were_written_whatever_the_precision():
     choices = {"step": [0.3, 0.1], "flag": [True, False], "text": ["2", "1"]}
     problem = js.Problem(None, {"a": 0}, {"a": 0.1}, choices=choices).replace(name="again")
-    point = form_of(problem).point(np.float32([0.1, 1, 0.1, 0]))
+    point = codec_of(problem).point(np.float32([0.1, 1, 0.1, 0]))
     assert repr(point) == "{'a': 0.1, 'flag': True, 'step': 0.1, 'text': '2'}"
     assert js.Problem(jnp.sum, 0, 2, dim=1, choices={0: ["2", "1"]}).choices == {0: (1, 2)}
 

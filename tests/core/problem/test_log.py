@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from jaxopt_swarm.core.problem.posed import coordinates_of
+from jaxopt_swarm.core.problem.problem import coordinates_of
 from jaxopt_swarm.core.task.single import SingleTask
 
 MIXED = js.Problem(

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jaxopt_swarm.backend.trigonometry import cos_2pi, sin_pi
+from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
 from jaxopt_swarm.core.search import sorting
-from jaxopt_swarm.core.search.steering import finite_fitness
+from jaxopt_swarm.core.search.constraints import finite_fitness
 
 
 def test_polynomial_sine_and_cosine(dtype):

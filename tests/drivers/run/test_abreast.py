@@ -1,4 +1,4 @@
-"""An accelerator's way with lists, sweeps and stretches, run on the CPU against the CPU's way."""
+"""An accelerator's way with lists, sweeps and segments, run on the CPU against the CPU's way."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import xarray as xr
 
 import jaxopt_swarm as js
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.platforms import as_accelerator
+from jaxopt_swarm.backend.devices import as_accelerator
 from jaxopt_swarm.drivers.run import runner
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from jaxopt_swarm.backend.platforms import as_accelerator
-from jaxopt_swarm.drivers.run.chunks import Block, run_blocks
+from jaxopt_swarm.backend.devices import as_accelerator
+from jaxopt_swarm.drivers.progress import TrialCounter
+from jaxopt_swarm.drivers.run.chunks import TrialRange, run_blocks
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
-from jaxopt_swarm.drivers.run.progress import Counter
 from jaxopt_swarm.drivers.run.runner import Runner
 from tests.support import EVERY_ALGORITHM, ROOT, python
 
@@ -72,7 +72,9 @@ def test_chunks_follow_an_accelerators_memory():
         runner.wait_for_programs()
         assert 50 < runner.plan.layout.width < 1000
         assert all(p.memory_analysis().temp_size_in_bytes < 2e6 for p in runner.programs)
-        ((_, _, result),) = run_blocks([(job, runner.plan, [Block(0, 0, 1000)])], Counter(1, None))
+        ((_, _, result),) = run_blocks(
+            [(job, runner.plan, [TrialRange(0, 0, 1000)])], TrialCounter(1, None)
+        )
     assert len(set(result.best_f)) > 990
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import jaxopt_swarm as js
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.platforms import as_accelerator
+from jaxopt_swarm.backend.devices import as_accelerator
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
 from tests.support import python
@@ -194,7 +194,7 @@ def test_many_large_trials_share_a_launch_in_turn(monkeypatch):
     t = np.linspace(0, 1, 300_000, dtype="f")
     problem = js.Problem(lambda x: jnp.mean((x[0] * t + x[1] - t) ** 2), -2, 2, dim=2)
     layout = make_plan(make_job(DE, [problem], 0, steps=3, max_evals=None), 31, None).layout
-    assert (layout.width, layout.in_turn) == (2, True)
+    assert (layout.width, layout.sequential) == (2, True)
     together, alone = (js.run(DE, problem, 0, steps=3, trials=31, chunk_size=c) for c in (None, 1))
     np.testing.assert_allclose(together.best_f, alone.best_f, rtol=1e-4)
     assert len(np.unique(together.best_f)) == 31
@@ -204,7 +204,9 @@ def test_large_rows_are_scored_a_few_at_a_time():
     t = np.linspace(0, 1, 30_000, dtype="f")
     problem = js.Problem(lambda x: jnp.mean((x[0] * t + x[1] - t) ** 2), -2, 2, dim=2)
     layout = make_plan(make_job(DE, [problem], 0, steps=3, max_evals=None), 64, None).layout
-    assert (layout.width, layout.in_turn) == (4, False), "a block of two rows must fit four times"
+    assert (layout.width, layout.sequential) == (4, False), (
+        "a block of two rows must fit four times"
+    )
     members = DE.init(0, problem, steps=1).population
     x = np.asarray(members.x, float)
     np.testing.assert_allclose(members.cost, np.mean((x[:, :1] * t + x[:, 1:] - t) ** 2, 1), 1e-5)

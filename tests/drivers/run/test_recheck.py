@@ -8,8 +8,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 import jaxopt_swarm as js
-from jaxopt_swarm.core.task.several import Kind
 from jaxopt_swarm.core.task.single import SingleTask
+from jaxopt_swarm.core.task.task_list import TaskGroup
 from jaxopt_swarm.drivers.run.recheck import Disagreement, recheck
 
 # The identity, but wrong when the batch lies along its last axis, as in a faulty rule of the lanes.
@@ -42,7 +42,7 @@ def check(problem, x, f, violation=0.0):
         violation=np.full_like(f, violation),
         **dict.fromkeys(["feasible", "evals", "status", "history"]),
     )
-    recheck(Kind.of({0: SingleTask.of(problem)}), np.int32(0), result)
+    recheck(TaskGroup.of({0: SingleTask.of(problem)}), np.int32(0), result)
 
 
 def logistic(xp, x):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from jaxopt_swarm.backend.lapack import SHARES_BATCHES
+from jaxopt_swarm.backend.jaxpr.lapack import SHARES_BATCHES
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
 from jaxopt_swarm.drivers.run.programs import lower

@@ -1,4 +1,4 @@
-"""A run goes in stretches of steps, and no program knows the budget."""
+"""A run goes in segments of steps, and no program knows the budget."""
 
 import signal
 import subprocess
@@ -13,7 +13,7 @@ import jaxopt_swarm as js
 from jaxopt_swarm.drivers.run import runner
 from tests.support import ROOT, assert_same_bits
 
-pytestmark = pytest.mark.xdist_group("stretches")
+pytestmark = pytest.mark.xdist_group("segments")
 PSO, PROBLEM = js.PSO(pop_size=8), js.problems.get("rastrigin", 3)
 
 
@@ -47,7 +47,7 @@ def test_a_new_budget_compiles_no_search_under_vmap(compilations):
 
 def test_where_stretches_end_changes_no_bit(monkeypatch):
     whole = js.run(PSO, PROBLEM, 0, steps=333, trials=2)
-    monkeypatch.setattr(runner, "_FIRST_STRETCH_WORK", 0)
+    monkeypatch.setattr(runner, "_FIRST_SEGMENT_WORK", 0)
     monkeypatch.setattr(runner, "_MOST_GROWTH", 2)
     assert_same_bits(js.run(PSO, PROBLEM, 0, steps=333, trials=2), whole)
 
@@ -65,7 +65,7 @@ def test_one_long_chunk_reports_progress_and_can_be_stopped():
     assert seen[-1] < 16
     for thread in set(threading.enumerate()) - threads:
         thread.join(60)
-        assert not thread.is_alive(), "the chunk must end with its stretch"
+        assert not thread.is_alive(), "the chunk must end with its segment"
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from matplotlib.colors import BoundaryNorm
 
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.problem import bounds
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.drivers.result import Result
 from jaxopt_swarm.studies.analysis.plots import style
 

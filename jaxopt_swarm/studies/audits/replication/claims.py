@@ -13,7 +13,7 @@ import jaxopt_swarm.problems as problems
 from jaxopt_swarm.algorithms.swarms.clssa import CLSSA
 from jaxopt_swarm.algorithms.swarms.sparrow import Sparrow
 from jaxopt_swarm.base.numerics import as_float
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.kit.chaos import MAPS, ORBIT_LENGTH, orbit
 from jaxopt_swarm.problems.registry import SUITES, is_scalable

@@ -11,7 +11,7 @@ from jax import Array, lax
 import jaxopt_swarm.algorithms as algorithms
 import jaxopt_swarm.problems as problems
 from jaxopt_swarm.algorithms.sampling.aoa import AOA
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.search.random import trial_words
 from jaxopt_swarm.core.search.state import State

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxopt_swarm.core.problem.posed import Problem
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.studies.analysis.statistics import bootstrap_interval
 from jaxopt_swarm.studies.audits.replication.experiments import Figure, published
 from jaxopt_swarm.studies.running.study import study

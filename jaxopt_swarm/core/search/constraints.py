@@ -24,7 +24,7 @@ _RELAXED_UNTIL = 0.6
 _RELAXATION_POWER = 5
 
 
-class Steering(Record):
+class ConstraintHandler(Record):
     """The rule that compares the members of a constrained problem."""
 
     scale: Array
@@ -34,7 +34,7 @@ class Steering(Record):
     @classmethod
     def fitted(
         cls, scores: Scores, has_equalities: Array | bool, penalty: float | Array | None
-    ) -> "Steering | None":
+    ) -> "ConstraintHandler | None":
         """The rule for a problem whose first population scored so."""
         if scores.excess.shape[1] == 0:
             return None

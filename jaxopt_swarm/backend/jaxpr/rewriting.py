@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxopt_swarm.backend.differentiation import opened
-from jaxopt_swarm.backend.jaxprs import survey
+from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function
+from jaxopt_swarm.backend.jaxpr.reading import survey
 from jaxopt_swarm.base.pytree import PyTree
 
 Rule = Callable[[JaxprEqn], JaxprEqn]
@@ -48,7 +48,7 @@ def with_rule(
     def changed(*arguments: PyTree) -> PyTree:
         # As one call, the program is not traced a second time when it is evaluated.
         closed, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
-        outputs = opened(rewritten(closed, names, rule))(
+        outputs = as_flat_function(rewritten(closed, names, rule))(
             [*closed.consts, *jax.tree.leaves(arguments)]
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

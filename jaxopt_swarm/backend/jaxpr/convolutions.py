@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_swarm.backend.rewriting import in_place_of, with_rule
+from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, with_rule
 from jaxopt_swarm.base.pytree import PyTree
 
 CONVOLUTIONS = frozenset(["conv_general_dilated"])

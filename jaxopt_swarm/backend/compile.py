@@ -1,13 +1,16 @@
 """XLA options for the programs that the drivers compile themselves."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxopt_swarm.backend import machine, wide_vectors
-from jaxopt_swarm.backend.jaxprs import LONGEST_PLAIN_SUM, survey
+from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -29,8 +32,8 @@ _DROP_BARRIERS = "cse_barrier_expander"
 # Chunks keep the cores busy already, and handing out a short kernel costs more than it saves.
 _SHARE_KERNELS = "cpu-parallel-task-assigner"
 
-# For each aim, the options that it sets and the passes that it skips.
-_AIMS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
+# For each profile, the options that it sets and the passes that it skips.
+_PROFILES: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "throughput": (_THROUGHPUT, (_DROP_BARRIERS,)),
     "throughput on one core": (_THROUGHPUT, (_DROP_BARRIERS, _SHARE_KERNELS)),
     "latency": ({_NEW_GENERATOR: False, **_ALWAYS}, ()),
@@ -38,18 +41,32 @@ _AIMS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
 }
 
 
-def jitted(function: Callable[..., Any], aim: str, static: tuple[str, ...] = ()) -> Any:
-    """`jax.jit`, with an aim's options that suit any program. It cannot be called under a trace."""
-    return _jitted(function, static, (), _options(aim, machine.on_cpu()))
+# JAX keys its caches on this, so that a tuned trace is never reused for a plain call.
+_PLAIN = jax.make_user_context(os.getenv("JAXOPT_SWARM_PLAIN", "").strip() not in ("", "0"))
 
 
-def quickest_to_compile(aim: str) -> str:
-    """The aim to take in place of this one, for a light program whose run is next to nothing."""
-    return aim if _NEW_GENERATOR in _withdrawn() else "latency"
+def is_plain() -> bool:
+    """Whether to use only `jit`, `vmap` and `scan`, under XLA's own options."""
+    return _PLAIN.value or jax.config.values["jax_disable_jit"]
+
+
+def plain_jax() -> contextlib.AbstractContextManager[Any]:
+    """A context in which this thread behaves as under JAXOPT_SWARM_PLAIN=1."""
+    return _PLAIN(True)
+
+
+def jitted(function: Callable[..., Any], profile: str, static: tuple[str, ...] = ()) -> Any:
+    """`jax.jit`, with a profile's options. It cannot be called under a trace."""
+    return _jitted(function, static, (), _options(profile, machine.on_cpu()))
+
+
+def quickest_to_compile(profile: str) -> str:
+    """The profile to take in place of this one, for a program that runs in no time."""
+    return profile if _NEW_GENERATOR in _withdrawn() else "latency"
 
 
 def traced_for(
-    aim: str,
+    profile: str,
     function: Callable[..., Any],
     *arguments: Any,
     donate: tuple[int, ...] = (),
@@ -58,7 +75,7 @@ def traced_for(
     """The function, traced and ready to lower, with the options that are safe for its program."""
 
     def traced(**allowed: bool) -> Any:
-        options = _options(aim, machine.on_cpu(), **allowed)
+        options = _options(profile, machine.on_cpu(), **allowed)
         return _jitted(function, tuple(static), donate, options).trace(*arguments, **static)
 
     # JAX keeps the trace, so the function itself runs once.
@@ -78,8 +95,8 @@ def _jitted(
 
 
 @functools.cache
-def _options(aim: str, cpu: bool, wide: bool = False, short_sums: bool = False) -> Options:
-    options, skipped = _AIMS[aim]
+def _options(profile: str, cpu: bool, wide: bool = False, short_sums: bool = False) -> Options:
+    options, skipped = _PROFILES[profile]
     if not cpu or not options:
         return ()
     options = {**options, **(_WIDE_VECTORS if wide and options[_NEW_GENERATOR] else {})}
@@ -104,3 +121,32 @@ def _withdrawn() -> frozenset[str]:
     if accepted(options):
         return frozenset()
     return frozenset(name for name, value in options.items() if not accepted({name: value}))
+
+
+@contextlib.contextmanager
+def compilations() -> Iterator[list[str]]:
+    """A list that gains a program's name whenever one is compiled."""
+    names: list[str] = []
+
+    def listen(event: str, duration_secs: float, **details: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            names.append(str(details.get("fun_name")))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which JAX works in float32 or float64; None keeps its setting."""
+    if dtype is None:
+        return contextlib.nullcontext()
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = ""
+    if name not in ("float32", "float64"):
+        raise ValueError(f"dtype must be 'float32' or 'float64', got {dtype!r}.")
+    return jax.enable_x64(name == "float64")

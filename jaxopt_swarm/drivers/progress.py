@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 Progress = Callable[[int, int], None]
 
 
-class Counter:
+class TrialCounter:
     """Tells `progress` how many trials are done. Those under way count by their steps."""
 
     def __init__(self, total: int, progress: Progress | None) -> None:

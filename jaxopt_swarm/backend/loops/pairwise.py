@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.backend.platforms import by_platform
+from jaxopt_swarm.backend.devices import by_platform
 from jaxopt_swarm.base.numerics import root
 from jaxopt_swarm.base.pytree import PyTree
 
@@ -139,14 +139,14 @@ def in_groups(function: Callable[..., Array], *arrays: Array) -> Array:
     """
     count = len(arrays[0])
 
-    def in_turn() -> Array:
+    def sequential() -> Array:
         groups = [_grouped(array, _GROUP, "edge") for array in arrays]
         rows = lax.map(lambda group: function(*group), groups)
         return rows.reshape(-1, *rows.shape[2:])[:count]
 
     if count <= _GROUP:
         return function(*arrays)
-    return by_platform(cpu=lambda: function(*arrays), accelerator=in_turn)
+    return by_platform(cpu=lambda: function(*arrays), accelerator=sequential)
 
 
 def count_up_to(edges: Array, values: Array) -> Array:

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxopt_swarm.backend.descriptions import as_numpy, describe, digest_of_arrays, same_objects
 from jaxopt_swarm.base.numerics import standard_promotion
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
+from jaxopt_swarm.core.fingerprint.jaxprs import as_numpy, describe, digest_of_arrays, same_objects
 
 
 class Unrepeatable(ValueError):

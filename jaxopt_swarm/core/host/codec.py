@@ -18,7 +18,7 @@ _NOT_AN_ARRAY = re.compile("'(float|int|bool)' object|Cannot cast ufunc|negative
 _NOT_IEEE = re.compile("by zero|negative power|complex|out of range'|Result too large")
 
 
-class Form:
+class PointCodec:
     """Turns rows of flat legal values into points, and labels back into their positions.
 
     Attributes:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from jaxopt_swarm.backend.jaxprs import LAPACK, cpu_branch, size_in_bytes
-from jaxopt_swarm.backend.pairwise import FUSED_SUM
+from jaxopt_swarm.backend.jaxpr.reading import LAPACK, cpu_branch, size_in_bytes
+from jaxopt_swarm.backend.loops.pairwise import FUSED_SUM
 
 # The turns that a loop of unknown length is taken to make.
 _USUAL_TURNS = 30

@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxopt_swarm.backend.jaxprs import calls_python
+from jaxopt_swarm.backend.jaxpr.reading import calls_python
 from jaxopt_swarm.base.pytree import PyTree
 
 Flat = Callable[[list[Any]], list[Array]]
 
 
-def opened(closed: Any) -> Flat:
+def as_flat_function(closed: Any) -> Flat:
     """A jaxpr as a function of one list: what it closes over, and then its inputs."""
     count = len(closed.consts)
     return lambda values: jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, values[:count]))(*values[count:])
@@ -48,7 +48,7 @@ def flat_where_undefined(function: Callable[..., PyTree], *arguments: PyTree) ->
     zero and so spoil the whole gradient.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    plain, values = opened(closed), [*closed.consts, *jax.tree.leaves(arguments)]
+    plain, values = as_flat_function(closed), [*closed.consts, *jax.tree.leaves(arguments)]
 
     def rule(primals: tuple[list[Any]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
         defined = jnp.stack([jnp.isfinite(output).all() for output in plain(*primals)]).all()
@@ -71,5 +71,5 @@ def flat_where_undefined(function: Callable[..., PyTree], *arguments: PyTree) ->
 def undifferentiated(thunk: Callable[[], PyTree]) -> PyTree:
     """Call it with all that it closes over held constant, so that it is never differentiated."""
     closed, shapes = jax.make_jaxpr(thunk, return_shape=True)()
-    outputs = opened(closed)(lax.stop_gradient(list(closed.consts)))
+    outputs = as_flat_function(closed)(lax.stop_gradient(list(closed.consts)))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -16,7 +16,7 @@ from jaxopt_swarm.core.task.interface import Scores
 TOO_MANY = "The algorithm scores more points in a step than its evals_per_step(dim) says."
 
 
-class Tape(Record):
+class ReplayBuffer(Record):
     answers: Array  # a row for each evaluation of this step: f, the residuals, their excess
     first: Array  # the trial's count of evaluations at row 0
     known: Array  # how many rows are filled
@@ -24,7 +24,7 @@ class Tape(Record):
     wanted: Array  # and which of its rows are live
 
     @classmethod
-    def of(cls, answers: Array, known: Array, first: Array | int, dim: int) -> "Tape":
+    def of(cls, answers: Array, known: Array, first: Array | int, dim: int) -> "ReplayBuffer":
         return cls(
             answers=answers,
             first=jnp.asarray(first, np.int32),
@@ -33,7 +33,7 @@ class Tape(Record):
             wanted=jnp.zeros(len(answers), bool),
         )
 
-    def serve(self, x: Array, evals: Array, live: Array | None) -> tuple[Scores, "Tape"]:
+    def serve(self, x: Array, evals: Array, live: Array | None) -> tuple[Scores, "ReplayBuffer"]:
         spare = len(self.answers) - len(x)
         if spare < 0:
             raise ValueError(TOO_MANY)

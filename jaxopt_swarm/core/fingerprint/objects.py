@@ -12,18 +12,18 @@ _LIBRARIES = ("jax", "jaxlib", "jaxopt_swarm", "numpy", "scipy", "optax", "loggi
 _DEPTH, _BREADTH, _LARGEST_HASHED = 6, 200, 2**16
 
 
-def surroundings(root: Any) -> list[Any]:
+def snapshot(root: Any) -> list[Any]:
     """A snapshot of the values that a function can reach: closures, globals, attributes, items."""
-    snapshot, seen, level = [], set(), [root]
+    found, seen, level = [], set(), [root]
     for _ in range(_DEPTH):
         below: list[Any] = []
         for value in level:
-            snapshot.append(_summary(value))
+            found.append(_summary(value))
             if id(value) not in seen:
                 seen.add(id(value))
                 below.extend(part for part, _ in zip(_parts(value), range(_BREADTH), strict=False))
         level = below
-    return snapshot
+    return found
 
 
 def _summary(value: Any) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_swarm.backend.jaxprs import LONGEST_PLAIN_SUM, terms_summed
-from jaxopt_swarm.backend.rewriting import in_place_of, with_rule
+from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, terms_summed
+from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, with_rule
 from jaxopt_swarm.base.pytree import PyTree
 
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopt_swarm.backend.precision import precision
+from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.base.checks import whole_number
-from jaxopt_swarm.core.host.form import Form
+from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.host.ioh import is_ioh
 from jaxopt_swarm.core.problem import bounds as box
-from jaxopt_swarm.core.problem.posed import Problem, form_of, host_of, read_points, sign_of
+from jaxopt_swarm.core.problem.problem import Problem, codec_of, host_of, read_points, sign_of
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts
 from jaxopt_swarm.drivers.arguments import as_algorithm, read_budget
 from jaxopt_swarm.drivers.minimize import conventions, noise
@@ -207,9 +207,9 @@ def _read_problem(
     return Problem(None, *(sides or ({}, {})), **variables), fun
 
 
-def _form(problem: Problem, fun: Any) -> Form | None:
+def _form(problem: Problem, fun: Any) -> PointCodec | None:
     """What turns flat values into Python's own, where functions are to get those."""
-    form = form_of(problem)
+    form = codec_of(problem)
     flat = isinstance(problem.lower, np.ndarray) and not form.labels
     return None if flat or (fun is None and host_of(problem) is None) else form
 

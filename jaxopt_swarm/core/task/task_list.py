@@ -16,7 +16,7 @@ from jaxopt_swarm.core.task.single import SingleTask
 _DATA_SIZE = 4096
 
 
-class Kind(Record):
+class TaskGroup(Record):
     """Problems that run one program, and differ only in their leaves."""
 
     task: SingleTask  # a leaf that differs has a new first axis
@@ -24,7 +24,7 @@ class Kind(Record):
     problems: tuple[int, ...] = static()  # their places in the list
 
     @classmethod
-    def of(cls, tasks: dict[int, SingleTask]) -> "Kind":
+    def of(cls, tasks: dict[int, SingleTask]) -> "TaskGroup":
         structure = jax.tree.structure(next(iter(tasks.values())))
         columns = list(zip(*map(jax.tree.leaves, tasks.values()), strict=True))
         stacked = tuple(not all(_same_data(leaf, c[0]) for leaf in c[1:]) for c in columns)
@@ -60,7 +60,7 @@ class Kind(Record):
 class TaskList(Record):
     """Problems of one shape."""
 
-    kinds: tuple[Kind, ...]
+    groups: tuple[TaskGroup, ...]
     dim: int = static()
 
     @classmethod
@@ -74,23 +74,23 @@ class TaskList(Record):
                     f"has {jax.tree.map(np.shape, task.lower)}. Run them in separate calls."
                 )
             groups.setdefault(signature(task) if tasks[1:] else None, {})[index] = task
-        return cls(kinds=tuple(map(Kind.of, groups.values())), dim=tasks[0].dim)
+        return cls(groups=tuple(map(TaskGroup.of, groups.values())), dim=tasks[0].dim)
 
     def __len__(self) -> int:
-        return sum(len(kind.problems) for kind in self.kinds)
+        return sum(len(group.problems) for group in self.groups)
 
     @functools.cached_property
     def places(self) -> np.ndarray:
-        """For each problem, its kind and its row there."""
+        """For each problem, its group and its row there."""
         places = np.zeros((len(self), 2), np.int32)
-        for number, kind in enumerate(self.kinds):
-            places[list(kind.problems)] = [(number, row) for row in range(len(kind.problems))]
+        for number, group in enumerate(self.groups):
+            places[list(group.problems)] = [(number, row) for row in range(len(group.problems))]
         return places
 
     def repeated(self, times: int) -> "TaskList":
         """The list with each problem so many times in a row."""
         return TaskList.of(
-            [self.kinds[k].at(int(row)) for k, row in self.places for _ in range(times)]
+            [self.groups[k].at(int(row)) for k, row in self.places for _ in range(times)]
         )
 
 

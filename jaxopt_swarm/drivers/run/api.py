@@ -8,19 +8,19 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.devices import Devices, line_of
+from jaxopt_swarm.backend.devices import Devices, as_mesh
 from jaxopt_swarm.base.checks import resolve, whole_number
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.host.callback import failures_raised
-from jaxopt_swarm.core.problem.posed import Problem, hosts_of
+from jaxopt_swarm.core.problem.problem import Problem, hosts_of
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.drivers.arguments import as_problem
+from jaxopt_swarm.drivers.progress import Progress, TrialCounter
 from jaxopt_swarm.drivers.result import Result
-from jaxopt_swarm.drivers.run.chunks import Block, run_blocks
+from jaxopt_swarm.drivers.run.chunks import TrialRange, run_blocks
 from jaxopt_swarm.drivers.run.inline import run_inline
 from jaxopt_swarm.drivers.run.job import DEFAULT_HISTORY, Job, make_job
 from jaxopt_swarm.drivers.run.plan import Plan, make_plan
-from jaxopt_swarm.drivers.run.progress import Counter, Progress
 
 
 def run(
@@ -84,7 +84,7 @@ def run(
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size, 1)
     if resolve("shard", shard, ("trials", "population")) == "population":
-        job, mesh = job.replace(population_mesh=line_of(mesh)), None
+        job, mesh = job.replace(population_mesh=as_mesh(mesh)), None
     plan = make_plan(job, trials, chunk_size, mesh)
     if plan.inline:
         result = run_inline(job, trials or 1, plan)
@@ -100,8 +100,8 @@ def run(
 
 def _run_threaded(job: Job, trials: int, plan: Plan, progress: Progress | None) -> Result:
     """The leaves are NumPy arrays of (problem, trial, ...)."""
-    blocks = [Block(problem, 0, trials) for problem in range(len(job.problems))]
-    finished = run_blocks([(job, plan, blocks)], Counter(trials * len(blocks), progress))
+    blocks = [TrialRange(problem, 0, trials) for problem in range(len(job.problems))]
+    finished = run_blocks([(job, plan, blocks)], TrialCounter(trials * len(blocks), progress))
     with contextlib.closing(finished):
         results = {block: result for _, block, result in finished}
     return jax.tree.map(

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_swarm.backend.differentiation import Flat, jvp_of_varied, opened
-from jaxopt_swarm.backend.jaxprs import LAPACK, bind, survey
-from jaxopt_swarm.backend.platforms import by_platform
-from jaxopt_swarm.backend.rewriting import in_place_of, rewritten
+from jaxopt_swarm.backend.devices import by_platform
+from jaxopt_swarm.backend.jaxpr.differentiation import Flat, as_flat_function, jvp_of_varied
+from jaxopt_swarm.backend.jaxpr.reading import LAPACK, bind, survey
+from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, rewritten
 from jaxopt_swarm.base.pytree import PyTree
 
 # By 0.12 jaxlib works through a batch on the calling thread.
@@ -42,7 +42,7 @@ def one_matrix_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTre
         # As one call, the program is not traced a second time when it is evaluated.
         call = jax.jit(lambda: function(*arguments, **keywords))
         closed, shapes = jax.make_jaxpr(call, return_shape=True)()
-        flat = opened(closed)
+        flat = as_flat_function(closed)
         if survey(closed.jaxpr).operations & LAPACK:
             flat = _with_guarded_derivative(_rewritten(closed), flat)
         return jax.tree.unflatten(jax.tree.structure(shapes), flat(list(closed.consts)))
@@ -65,7 +65,7 @@ def _with_guarded_derivative(looped: Flat, plain: Flat) -> Flat:
 
 
 def _rewritten(closed: Any) -> Flat:
-    return opened(rewritten(closed, LAPACK, _as_loop))
+    return as_flat_function(rewritten(closed, LAPACK, _as_loop))
 
 
 def _as_loop(eqn: JaxprEqn) -> JaxprEqn:

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.backend.differentiation import differentiated_as, opened
+from jaxopt_swarm.backend.devices import by_platform
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.jaxprs import calls_python, equations
-from jaxopt_swarm.backend.loops import while_needed
-from jaxopt_swarm.backend.platforms import by_platform
+from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function, differentiated_as
+from jaxopt_swarm.backend.jaxpr.reading import calls_python, equations
+from jaxopt_swarm.backend.lanes import in_any_lane
+from jaxopt_swarm.backend.loops.control import while_needed
 from jaxopt_swarm.base.numerics import take
 from jaxopt_swarm.base.pytree import PyTree
 
@@ -107,7 +108,7 @@ def scan_blocks(
     plain, shapes = jax.make_jaxpr(whole, return_shape=True)()
     tree, placed = jax.tree.structure(shapes), "sharding_constraint"
     if calls_python(plain) or any(eqn.primitive.name == placed for eqn in equations(plain)):
-        return jax.tree.unflatten(tree, opened(plain)(plain.consts))
+        return jax.tree.unflatten(tree, as_flat_function(plain)(plain.consts))
 
     def one_block(loop: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
         first, last, joined = loop
@@ -125,11 +126,12 @@ def scan_blocks(
     def on_a_cpu() -> list[Array]:
         fast, own = jax.make_jaxpr(looped)(), len(plain.consts)
         either = differentiated_as(
-            lambda values: opened(fast)(values[own:]), lambda values: opened(plain)(values[:own])
+            lambda values: as_flat_function(fast)(values[own:]),
+            lambda values: as_flat_function(plain)(values[:own]),
         )
         return either([*plain.consts, *fast.consts])
 
-    leaves = by_platform(cpu=on_a_cpu, accelerator=lambda: opened(plain)(plain.consts))
+    leaves = by_platform(cpu=on_a_cpu, accelerator=lambda: as_flat_function(plain)(plain.consts))
     return jax.tree.unflatten(tree, leaves)
 
 
@@ -153,3 +155,72 @@ def overwritten(array: Array, places: Array, rows: Array, wanted: Array) -> Arra
     # The rows that are dropped get distinct places too, or the gradient would need a search.
     places = jnp.where(last & wanted, places, nowhere + index)
     return array.at[places].set(rows, mode="drop", unique_indices=True, wrap_negative_indices=False)
+
+
+_BLOCK = 8
+
+
+def map_live(function: Callable[..., PyTree], live: Array, *batches: Array | None) -> PyTree:
+    """Like `vmap`, but it skips each block of rows in which none is live, leaving zeros.
+
+    A function that calls back into Python is given one row at a time, and so no dead one. Any
+    other is mapped over every row on an accelerator, where a loop would cost more than it saves.
+    """
+    function, count = jax.jit(function), len(live)
+    jaxpr = jax.make_jaxpr(function)(*jax.tree.map(lambda batch: batch[0], batches))
+    block = 1 if calls_python(jaxpr) else min(_BLOCK, count)
+    rows = jnp.arange(count + -count % block).reshape(-1, block)
+
+    def blocked(batch: Array) -> Array:
+        padded = jnp.concatenate([batch, batch[: rows.size - count]])
+        return padded.reshape(rows.shape + batch.shape[1:])
+
+    def turn(inputs: tuple[Array, PyTree]) -> PyTree:
+        needed, arguments = inputs
+        mapped = jax.vmap(function)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(mapped, *arguments))
+        return lax.cond(in_any_lane(needed), lambda: mapped(*arguments), lambda: zeros)
+
+    needed = jnp.any(blocked(live) & (rows < count), axis=1)
+
+    def skipping() -> PyTree:
+        outputs = lax.map(turn, (needed, jax.tree.map(blocked, batches)))
+        return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:count], outputs)
+
+    if calls_python(jaxpr):
+        return skipping()
+    return by_platform(cpu=skipping, accelerator=lambda: jax.vmap(function)(*batches))
+
+
+def if_needed(needed: Array, work: Callable[[], PyTree], shortcut: Callable[[], PyTree]) -> PyTree:
+    """work(), or the shortcut where no trial needs it. The work must be right in either case.
+
+    An accelerator always does the work, since its host would wait at a branch.
+    """
+    return by_platform(cpu=lambda: lax.cond(in_any_lane(needed), work, shortcut), accelerator=work)
+
+
+# An array no larger than this stays in a core's cache.
+CACHED_BYTES = 2**20
+# A block has a few arrays alive at once.
+_BLOCK_BYTES = CACHED_BYTES // 3
+# A larger batch gains more by sharing its kernels among cores.
+_LARGEST_BYTES = 16 * CACHED_BYTES
+
+
+def map_cached(
+    function: Callable[..., PyTree], row_bytes: int, data_bytes: int, *batches: Array | None
+) -> PyTree:
+    """Like `vmap`, given the largest array of one row and the size of the data that all read."""
+    count = len(jax.tree.leaves(batches)[0])
+    # Every block reads the data again, so that must stay cached too.
+    if not CACHED_BYTES < count * row_bytes <= _LARGEST_BYTES or data_bytes > _BLOCK_BYTES:
+        return jax.vmap(function)(*batches)
+    rows = max(n for n in range(1, max(_BLOCK_BYTES // row_bytes, 1) + 1) if count % n == 0)
+
+    def in_blocks() -> PyTree:
+        blocks = jax.tree.map(lambda a: a.reshape(count // rows, rows, *a.shape[1:]), batches)
+        outputs = lax.map(lambda block: jax.vmap(function)(*block), blocks)
+        return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), outputs)
+
+    return by_platform(cpu=in_blocks, accelerator=lambda: jax.vmap(function)(*batches))

@@ -1,11 +1,13 @@
-"""Sines, cosines and tangents of multiples of pi, as polynomials that vectorise."""
+"""Trigonometric functions and small products, in forms that XLA vectorises."""
 
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from jaxopt_swarm.backend.devices import by_platform
 
 # The ninth convergent of tan(x) / x = 1 / (1 - s / (3 - s / (5 - ...))), in powers of s = x^2.
 _LAMBERT = (1, -990, 135135, -4729725, 34459425), (45, -13860, 945945, -16216200, 34459425)
@@ -57,3 +59,21 @@ def _polynomial(falling: list[float], x: Array) -> Array:
     for coefficient in falling[1:]:
         total = total * x + coefficient
     return total
+
+
+# Each addition waits for the one before it, so several sums are kept going at once.
+_SUMS = 4
+
+
+def combined_rows(weights: Array, rows: Array) -> Array:
+    """weights @ rows, at full precision."""
+
+    def written_out() -> Array:
+        # A product under `vmap` would be transposed on its way in and on its way out.
+        terms = [weight * row for weight, row in zip(weights, rows, strict=True)]
+        sums = [sum(terms[k + _SUMS :: _SUMS], terms[k]) for k in range(min(_SUMS, len(terms)))]
+        return sum(sums[1:], sums[0])
+
+    return by_platform(
+        cpu=written_out, accelerator=lambda: jnp.dot(weights, rows, precision=lax.Precision.HIGHEST)
+    )

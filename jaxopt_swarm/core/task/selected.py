@@ -13,15 +13,15 @@ from jaxopt_swarm.base.numerics import as_float, take
 from jaxopt_swarm.base.pytree import PyTree, Record
 from jaxopt_swarm.core.problem.box import Box
 from jaxopt_swarm.core.task.interface import Noise, Scores, Task
-from jaxopt_swarm.core.task.several import TaskList
 from jaxopt_swarm.core.task.single import SingleTask
+from jaxopt_swarm.core.task.task_list import TaskList
 
-# The name of the `vmap` over a list's problems, when they run abreast.
+# The name of the `vmap` over a list's problems, when they run batched.
 PROBLEM_AXIS = "jaxopt_swarm_problems"
 
 
-class Picked(Record, Task):
-    """The problem `index` of a list that has several kinds."""
+class SelectedTask(Record, Task):
+    """The problem `index` of a list that has several groups."""
 
     tasks: TaskList
     index: Array
@@ -52,7 +52,7 @@ class Picked(Record, Task):
 
     @property
     def has_equalities(self) -> Array | bool:
-        flags = np.array([kind.task.has_equalities for kind in self.tasks.kinds])
+        flags = np.array([group.task.has_equalities for group in self.tasks.groups])
         return bool(flags.any()) and jnp.asarray(flags[self.tasks.places[:, 0]])[self.index]
 
     def encode(self, x: Array) -> Array:
@@ -63,14 +63,16 @@ class Picked(Record, Task):
 
     @property
     def _any_mapped(self) -> bool:
-        return any(any(kind.task.variables) for kind in self.tasks.kinds)
+        return any(any(group.task.variables) for group in self.tasks.groups)
 
     def score(self, points: Array, noise: Noise, live: Array | None, sparse: bool) -> Scores:
         count = max(
-            jax.eval_shape(lambda k=kind: k.at(0).score(points, noise, None, False)).excess.shape[1]
-            if kind.task.ineq or kind.task.eq
+            jax.eval_shape(lambda k=group: k.at(0).score(points, noise, None, False)).excess.shape[
+                1
+            ]
+            if group.task.ineq or group.task.eq
             else 0
-            for kind in self.tasks.kinds
+            for group in self.tasks.groups
         )
 
         def padded(task: SingleTask, points: Array, noise: Noise, live: Array | None) -> PyTree:
@@ -81,16 +83,16 @@ class Picked(Record, Task):
         return Scores(self.decode(points), *self._apply(padded, points, noise, live))
 
 
-class InTurn(Picked):
+class SequentialTask(SelectedTask):
     """All the trials that run together share the problem, so a switch runs one branch only."""
 
     def _apply(self, function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
-        kind, row = jnp.asarray(self.tasks.places)[self.index]
-        branches = [functools.partial(function, k.at(row)) for k in self.tasks.kinds]
-        return lax.switch(kind, branches, *operands)
+        group, row = jnp.asarray(self.tasks.places)[self.index]
+        branches = [functools.partial(function, k.at(row)) for k in self.tasks.groups]
+        return lax.switch(group, branches, *operands)
 
 
-class Abreast(Picked):
+class BatchedTask(SelectedTask):
     """The whole list runs in one `vmap` over `PROBLEM_AXIS`, and each function scores its rows."""
 
     def _apply(self, function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
@@ -103,22 +105,22 @@ def _for_all(
     tasks: TaskList, index: Array, function: Callable[..., PyTree], *operands: PyTree
 ) -> PyTree:
     """Apply the function to every problem, and take one's row."""
-    order = np.argsort(np.concatenate([kind.problems for kind in tasks.kinds])).astype(np.int32)
+    order = np.argsort(np.concatenate([group.problems for group in tasks.groups])).astype(np.int32)
     row = index if (np.diff(order) == 1).all() else jnp.asarray(order)[index]
     return jax.tree.map(
         lambda *parts: take(jnp.concatenate(parts), row),
-        *(kind.each(function, *operands) for kind in tasks.kinds),
+        *(group.each(function, *operands) for group in tasks.groups),
     )
 
 
-def pick(tasks: TaskList, index: Array, abreast: bool) -> Task:
+def select_task(tasks: TaskList, index: Array, batched: bool) -> Task:
     """The problem at a traced place in the list."""
-    if len(tasks.kinds) == 1:
-        return tasks.kinds[0].at(index)
+    if len(tasks.groups) == 1:
+        return tasks.groups[0].at(index)
 
     def constants(task: SingleTask) -> tuple[PyTree, Box, Array]:
         return jax.tree.map(as_float, task.lower), task.box, as_float(task.sign)
 
     lower, box, sign = _for_all(tasks, index, constants)
-    form = Abreast if abreast else InTurn
+    form = BatchedTask if batched else SequentialTask
     return form(tasks=tasks, index=index, own_lower=lower, own_box=box, own_sign=sign)

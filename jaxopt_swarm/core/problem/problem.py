@@ -13,7 +13,7 @@ from jaxopt_swarm.base.numerics import float_dtype, standard_promotion
 from jaxopt_swarm.base.pytree import PyTree, Record, static
 from jaxopt_swarm.core.host import callback
 from jaxopt_swarm.core.host.batches import HostFunctions
-from jaxopt_swarm.core.host.form import Form
+from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.host.ioh import ioh_settings, is_ioh
 from jaxopt_swarm.core.problem import bounds, calling, declarations
 from jaxopt_swarm.core.problem.box import Box
@@ -167,7 +167,7 @@ class Problem(Record):
         functions = HostFunctions(
             (objective, ineq, eq),
             args if isinstance(args, tuple) else (args,),
-            form_of(shape),
+            codec_of(shape),
             vectorized,
             workers,
         )
@@ -217,13 +217,13 @@ class Problem(Record):
             settings["dim"] = self.dim if _both_scalars(changes) else None
         new = type(self)(**{**settings, **changes})
         if (host := host_of(new)) is not None and _layout(new) != _layout(self):
-            new._set(args=(host.with_form(form_of(new)),))
+            new._set(args=(host.with_codec(codec_of(new)),))
         return new
 
     def as_python(self, x: PyTree) -> Any:
         """A point as a host function gets it, with ints and labels; or a list, for several."""
         rows, several = read_points("x", x, self)
-        points = list(map(form_of(self).point, np.asarray(rows)))
+        points = list(map(codec_of(self).point, np.asarray(rows)))
         return points if several else points[0]
 
     @standard_promotion()
@@ -283,16 +283,16 @@ def coordinates_of(problem: Problem) -> Coordinates:
     )
 
 
-def form_of(problem: Problem) -> Form:
+def codec_of(problem: Problem) -> PointCodec:
     """What turns a flat row into the point that a plain Python function gets."""
     entries = declarations.by_index(problem._listed, problem.lower)
-    return Form(problem.lower, problem.upper, problem._variables.integers, entries)
+    return PointCodec(problem.lower, problem.upper, problem._variables.integers, entries)
 
 
 def read_points(name: str, points: PyTree, problem: Any) -> tuple[Any, bool]:
     """`bounds.read_points` for a problem or a task. A problem's labels may be given as they are."""
     if isinstance(problem, Problem) and any(entry.are_labels for entry in problem._listed):
-        points = form_of(problem).positions(name, points)
+        points = codec_of(problem).positions(name, points)
     return bounds.read_points(name, points, problem.lower)
 
 

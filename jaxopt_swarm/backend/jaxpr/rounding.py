@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_swarm.backend.jaxprs import bind
-from jaxopt_swarm.backend.rewriting import in_place_of, with_rule
+from jaxopt_swarm.backend.jaxpr.reading import bind
+from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, with_rule
 from jaxopt_swarm.base.pytree import PyTree
 
 # What fusion, another order of terms or another library may change in its last digits.

@@ -1,0 +1,1 @@
+"""Telling whether a user's function, or the data that it reads, has changed."""
