@@ -9,45 +9,50 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_swarm.backend import machine, wide_vectors
+from jaxopt_swarm.backend import compat, machine
 from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
 
 Options = tuple[tuple[str, Any], ...]
 
-# JAX 0.10 still has an older code generator. It compiles twice as fast and does not vectorise our
-# loops, which suits one small step.
-_NEW_GENERATOR = "xla_cpu_use_fusion_emitters"
 # Library kernels for sums are built for large arrays; on ours they are three times slower.
 _NO_LIBRARY_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # At level 3 LLVM unrolls the loop over lanes, and then cannot vectorise it.
 _ALWAYS = {**_NO_LIBRARY_SUMS, "xla_backend_optimization_level": 2}
-_THROUGHPUT = {_NEW_GENERATOR: True, **_ALWAYS}
+_THROUGHPUT = {compat.NEW_EMITTERS_OPTION: True, **_ALWAYS}
 # XLA stops at 256-bit vectors unless told. Without wider ones this changes nothing.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 # Splitting every sum over 32 terms keeps long ones accurate. To short ones it only adds kernels.
 _SPLIT_SUMS = "tree_reduction_rewriter"
-# JAX 0.10 would drop the barriers by which `lanes` ends a fusion.
-_DROP_BARRIERS = "cse_barrier_expander"
 # Chunks keep the cores busy already, and handing out a short kernel costs more than it saves.
 _SHARE_KERNELS = "cpu-parallel-task-assigner"
 
 # For each profile, the options that it sets and the passes that it skips.
 _PROFILES: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
-    "throughput": (_THROUGHPUT, (_DROP_BARRIERS,)),
-    "throughput on one core": (_THROUGHPUT, (_DROP_BARRIERS, _SHARE_KERNELS)),
-    "latency": ({_NEW_GENERATOR: False, **_ALWAYS}, ()),
+    "throughput": (_THROUGHPUT, (compat.DROP_BARRIERS_PASS,)),
+    "throughput on one core": (_THROUGHPUT, (compat.DROP_BARRIERS_PASS, _SHARE_KERNELS)),
+    "latency": ({compat.NEW_EMITTERS_OPTION: False, **_ALWAYS}, ()),
     "plain": ({}, ()),
 }
 
 
 # JAX keys its caches on this, so that a tuned trace is never reused for a plain call.
-_PLAIN = jax.make_user_context(os.getenv("JAXOPT_SWARM_PLAIN", "").strip() not in ("", "0"))
+_PLAIN = jax.make_user_context(False)
 
 
 def is_plain() -> bool:
-    """Whether to use only `jit`, `vmap` and `scan`, under XLA's own options."""
-    return _PLAIN.value or jax.config.values["jax_disable_jit"]
+    """Whether to use only `jit`, `vmap` and `scan`, under XLA's own options.
+
+    This call is also what passes a change of JAXOPT_SWARM_PLAIN on to JAX's caches. A driver must
+    therefore make it before it calls a jitted function.
+    """
+    _PLAIN.set_global(os.getenv("JAXOPT_SWARM_PLAIN", "").strip() not in ("", "0"))
+    return _PLAIN.value or is_eager()
+
+
+def is_eager() -> bool:
+    """Whether `jax.disable_jit` is on, so that functions should be called with concrete values."""
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def plain_jax() -> contextlib.AbstractContextManager[Any]:
@@ -57,12 +62,14 @@ def plain_jax() -> contextlib.AbstractContextManager[Any]:
 
 def jitted(function: Callable[..., Any], profile: str, static: tuple[str, ...] = ()) -> Any:
     """`jax.jit`, with a profile's options. It cannot be called under a trace."""
-    return _jitted(function, static, (), _options(profile, machine.on_cpu()))
+    return _jitted(
+        function, static, (), _options("plain" if is_plain() else profile, machine.on_cpu())
+    )
 
 
 def quickest_to_compile(profile: str) -> str:
     """The profile to take in place of this one, for a program that runs in no time."""
-    return profile if _NEW_GENERATOR in _withdrawn() else "latency"
+    return profile if not compat.accepts_option(compat.NEW_EMITTERS_OPTION, False) else "latency"
 
 
 def traced_for(
@@ -75,13 +82,14 @@ def traced_for(
     """The function, traced and ready to lower, with the options that are safe for its program."""
 
     def traced(**allowed: bool) -> Any:
-        options = _options(profile, machine.on_cpu(), **allowed)
+        options = _options("plain" if is_plain() else profile, machine.on_cpu(), **allowed)
         return _jitted(function, tuple(static), donate, options).trace(*arguments, **static)
 
     # JAX keeps the trace, so the function itself runs once.
     program = survey(traced().jaxpr.jaxpr)
     return traced(
-        wide=wide_vectors.are_safe(program), short_sums=program.longest_sum <= LONGEST_PLAIN_SUM
+        wide=compat.wide_vectors_are_safe(program.operations, program.dtypes),
+        short_sums=program.longest_sum <= LONGEST_PLAIN_SUM,
     )
 
 
@@ -99,28 +107,10 @@ def _options(profile: str, cpu: bool, wide: bool = False, short_sums: bool = Fal
     options, skipped = _PROFILES[profile]
     if not cpu or not options:
         return ()
-    options = {**options, **(_WIDE_VECTORS if wide and options[_NEW_GENERATOR] else {})}
+    options = {**options, **(_WIDE_VECTORS if wide and options[compat.NEW_EMITTERS_OPTION] else {})}
     if skipped := skipped + (_SPLIT_SUMS,) * short_sums:
         options["xla_disable_hlo_passes"] = ",".join(skipped)
-    return tuple(option for option in options.items() if option[0] not in _withdrawn())
-
-
-@functools.cache
-def _withdrawn() -> frozenset[str]:
-    """XLA's options come and go between releases, and none of ours is needed for a right answer."""
-    options = {**_THROUGHPUT, **_WIDE_VECTORS, "xla_disable_hlo_passes": _SPLIT_SUMS}
-    empty = jax.jit(lambda: None).lower()
-
-    def accepted(options: dict[str, Any]) -> bool:
-        try:
-            empty.compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if accepted(options):
-        return frozenset()
-    return frozenset(name for name, value in options.items() if not accepted({name: value}))
+    return tuple(option for option in options.items() if compat.accepts_option(*option))
 
 
 @contextlib.contextmanager

@@ -11,8 +11,8 @@ from jax.extend.core import jaxprs_in_params
 from jax.scipy.linalg import solve_triangular
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxopt_swarm.backend import compat
 from jaxopt_swarm.backend.devices import as_accelerator
-from jaxopt_swarm.backend.jaxpr import lapack
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
 from jaxopt_swarm.backend.jaxpr.reading import LAPACK, cpu_branch
 from jaxopt_swarm.backend.lanes import map_lanes
@@ -23,7 +23,7 @@ MATRICES = _ROOTS @ _ROOTS.mT / 40 + np.eye(40, dtype=np.float32)
 
 @pytest.fixture(autouse=True)
 def _on_any_jaxlib(monkeypatch):
-    monkeypatch.setattr(lapack, "SHARES_BATCHES", True)
+    monkeypatch.setattr(compat, "LAPACK_CAN_HANG", True)
 
 
 def batches(function, *arguments):

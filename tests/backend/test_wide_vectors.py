@@ -10,10 +10,10 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxopt_swarm as js
+from jaxopt_swarm.backend import compat
 from jaxopt_swarm.backend import compile as compiler
 from jaxopt_swarm.backend.jaxpr.reading import survey
 from jaxopt_swarm.backend.lanes import map_lanes
-from jaxopt_swarm.backend.wide_vectors import SAFE_DTYPES, SAFE_OPERATIONS, are_safe
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import Layout
@@ -21,7 +21,7 @@ from jaxopt_swarm.drivers.run.programs import whole_chunk
 from jaxopt_swarm.problems.registry import is_scalable
 
 pytestmark = pytest.mark.skipif(
-    jax.__version_info__ >= (0, 12, 1), reason="Every program gets wide vectors."
+    not compat.WIDE_VECTORS_CAN_BE_WRONG, reason="Every program gets wide vectors."
 )
 
 UNARY = """abs cbrt ceil cos cosh erf erf_inv erfc exp exp2 expm1 floor is_finite lgamma log log1p
@@ -37,7 +37,7 @@ def elementwise(x):
     # A constant operand may be simplified to another function, as it is for the arctangent.
     results += [getattr(lax, name)(x, b) for name in BINARY.split() for b in (y, x.dtype.type(1))]
     results += [x**3, x**-0.5, lax.clamp(-abs(y), x, abs(y)), jnp.where(x > y, x, y)]
-    for dtype in sorted(name for name in SAFE_DTYPES if "int" in name):
+    for dtype in sorted(name for name in compat.WIDE_VECTOR_DTYPES if "int" in name):
         # Both precisions are tested, and each takes the integers of its own size.
         if ("64" in dtype) == (x.dtype == np.float64):
             a = whole.astype(dtype)
@@ -87,7 +87,7 @@ def test_every_listed_operation_is_right_in_wide_vectors(dtype):
     x = (rng.normal(size=(64, 16)) * 4.0 ** rng.integers(-3, 4, (64, 16))).astype(dtype)
     x[40, :8] = 0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 1e30
     traced = jax.jit(everything).trace(x)
-    assert survey(traced.jaxpr.jaxpr).operations == SAFE_OPERATIONS
+    assert survey(traced.jaxpr.jaxpr).operations == compat.WIDE_VECTOR_OPERATIONS
     lowered = traced.lower()
     wide, usual = (
         lowered.compile(dict(compiler._options("throughput", True, wide)))(x)
@@ -116,12 +116,14 @@ def in_lanes(function, one):
     ],
 )
 def test_what_is_not_listed_keeps_the_usual_width(function, safe):
-    assert are_safe(in_lanes(function, np.ones(3, np.float32))) == safe
+    program = in_lanes(function, np.ones(3, np.float32))
+    assert compat.wide_vectors_are_safe(program.operations, program.dtypes) == safe
 
 
 def assert_all_listed(programs):
     unlisted = {
-        name: (program.operations - SAFE_OPERATIONS) | (program.dtypes - SAFE_DTYPES)
+        name: (program.operations - compat.WIDE_VECTOR_OPERATIONS)
+        | (program.dtypes - compat.WIDE_VECTOR_DTYPES)
         for name, program in programs.items()
     }
     assert unlisted

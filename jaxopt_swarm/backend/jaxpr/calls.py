@@ -5,7 +5,8 @@ import math
 from typing import Any, NamedTuple
 
 from jax.extend.core import jaxprs_in_params
-from jax.interpreters import partial_eval
+
+from jaxopt_swarm.backend import compat
 
 
 class Tally(NamedTuple):
@@ -40,7 +41,7 @@ def tally(jaxpr: Any, mark: str, sure: str) -> Tally:
 def unused_calls(jaxpr: Any, mark: str, output: int) -> list[str]:
     """The names of the marked calls on which an output does not depend."""
     wanted = [index == output for index in range(len(jaxpr.outvars))]
-    pruned, _ = partial_eval.dce_jaxpr(jaxpr, wanted)
+    pruned = compat.prune(jaxpr, wanted)
     return list(_names(jaxpr, mark) - _names(pruned, mark))
 
 

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxopt_swarm.backend import compat
 from jaxopt_swarm.backend.devices import by_platform
 from jaxopt_swarm.backend.jaxpr.differentiation import Flat, as_flat_function, jvp_of_varied
 from jaxopt_swarm.backend.jaxpr.reading import LAPACK, bind, survey
 from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, rewritten
 from jaxopt_swarm.base.pytree import PyTree
 
-# By 0.12 jaxlib works through a batch on the calling thread.
-SHARES_BATCHES = jax.__version_info__ < (0, 12)
+SHARES_BATCHES = compat.LAPACK_CAN_HANG
 # jaxlib keeps a batch whole below 200,000 operations by its own estimate; see `_work`.
 _MOST_WORK = 100_000
 
@@ -34,7 +34,7 @@ def one_matrix_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTre
     Derivatives get the same treatment, except for the backward rule of a `custom_vjp`. Apply it
     outside any `vmap`, which would make batches again, and inside `jit`.
     """
-    if not SHARES_BATCHES:
+    if not compat.LAPACK_CAN_HANG:
         return function
 
     @functools.wraps(function)
@@ -105,7 +105,4 @@ def _typed_like(operands: list[Any]) -> contextlib.AbstractContextManager[Any]:
     """Inside a `shard_map` that checks it, types say along which devices a value varies."""
     if not any(operand.manual_axis_type.varying for operand in operands):
         return contextlib.nullcontext()
-    # Private, but only releases that are already out come this way.
-    from jax._src.config import _check_vma
-
-    return _check_vma(True)
+    return compat.tracking_varying_axes()

@@ -6,6 +6,7 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jaxopt_swarm.backend import compat
 from jaxopt_swarm.backend.fusion import COMPUTED_ONCE, IN_ANY_LANE
 from jaxopt_swarm.backend.jaxpr.reading import cpu_branch
 
@@ -47,10 +48,8 @@ def callee(eqn: JaxprEqn) -> tuple[Jaxpr, slice]:
 
 def scan_layout(eqn: JaxprEqn) -> tuple[slice, ...]:
     """Where a scan's constants, carry and sliced arrays lie among its inputs; () if unknown."""
-    if "num_consts" in eqn.params:
-        return _three_runs(eqn.params["num_consts"], eqn.params["num_carry"])
-    groups: Any = getattr(eqn.params.get("ft_in"), "unpack", tuple)()
-    return _three_runs(len(groups[0]), len(groups[1])) if len(groups) == 3 else ()
+    counts = compat.scan_counts(eqn)
+    return _three_runs(*counts) if counts else ()
 
 
 def while_layout(eqn: JaxprEqn) -> tuple[slice, ...]:
