@@ -30,6 +30,22 @@ def distributed_client() -> Any:
     return _private("jax._src.distributed", "global_state.client")
 
 
+def launcher_settings(
+    coordinator: str | None, processes: int | None, process_id: int | None
+) -> tuple[Any, Any, Any, Any]:
+    """The arguments, completed from Slurm's or Open MPI's variables, and the local device ids.
+
+    `jax.distributed.initialize` does not say what it detected. JAX's other detectors are left out
+    because they query servers.
+    """
+    for name in ("OmpiCluster", "SlurmCluster"):
+        launcher = _private("jax._src.clusters", name)
+        if launcher.is_env_present():
+            detect = _private("jax._src.clusters", f"{name}.auto_detect_unset_distributed_params")
+            return detect(coordinator, processes, process_id, None, launcher.name, None)
+    return coordinator, processes, process_id, None
+
+
 def callback_logger() -> logging.Logger:
     """The logger to which JAX writes the traceback of an exception in a callback."""
     return _private("jax._src.callback", "logger")
