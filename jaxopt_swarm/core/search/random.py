@@ -26,9 +26,13 @@ Shape = tuple[int, ...]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
-# Odd multipliers that spread small counts over a key word: the digits of phi, sqrt(3) and sqrt(2).
+# Odd multipliers that spread small counts over a key word. Their digits are those of phi, and of
+# the square roots of 3, 2, 11 and 13.
 _TRIAL_STRIDE = np.uint32(0x9E3779B9)
 _STEP_STRIDES = np.array([0xBB67AE85, 0x6A09E667], np.uint32)
+_WRAP_STRIDES = np.array([0x510E527F, 0x9B05688D], np.uint32)
+# No draw has so many elements, so the block with this index is free for deriving keys.
+_UNUSED_INDEX = np.uint32(2**32 - 1)
 
 
 @jax.jit
@@ -73,7 +77,8 @@ class Random(NamedTuple):
     def uniform_pair(self, name: str, shape: Shape = ()) -> tuple[Array, Array]:
         """Two independent uniform draws.
 
-        In float32 they cost what one does, provided that both go at full size into one expression.
+        In float32 both come from one run of the generator. They then cost no more than one draw,
+        provided that one elementwise expression uses all of both.
         """
         if float_dtype() == np.float32:
             return coarse_pair(self, name, shape)
@@ -84,7 +89,7 @@ class Random(NamedTuple):
         return normal_from(*self.uniform_pair(name, shape))
 
     def cauchy(self, name: str, shape: Shape = (), above: Array | None = None) -> Array:
-        """Standard Cauchy, by its inverse distribution function; as if redrawn until `above`."""
+        """Standard Cauchy. With `above`, it is truncated to the values greater than that."""
         uniform = self._uniform(name, shape)
         if above is not None:
             refused = 0.5 + jnp.arctan(above) / np.pi
@@ -114,11 +119,26 @@ class Random(NamedTuple):
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def substream(self, index: Array | int) -> "Random":
-        """Independent numbers for turn `index` of a loop; the index may be traced."""
-        return self._replace(stream=index + 1)
+        """Independent numbers for iteration `index` of a loop. Substreams nest to any depth.
+
+        The index is a 32-bit integer, as in `jax.random.fold_in`, and may be traced.
+        """
+        if isinstance(index, numbers.Real) and (index % 1 != 0 or abs(index) >= 2**32):
+            raise _misuse(f"substream takes a whole number of 32 bits, got {index}")
+        key, stream = jnp.asarray(self.key), jnp.asarray(index + 1).astype(np.uint32)
+        if not (isinstance(self.stream, int) and self.stream == 0):
+            # The counter has room for one stream number, so the parent's moves into the key.
+            parent = jnp.asarray(self.stream).astype(np.uint32)
+            derived = jnp.stack(threefry(key[..., 0], key[..., 1], _UNUSED_INDEX, parent), axis=-1)
+            key = jnp.where(parent[..., None] == 0, key, derived)
+        # Index -1 wraps round to stream 0, which is the key's own, so it needs another key.
+        return self._replace(key=key + (stream[..., None] == 0) * _WRAP_STRIDES, stream=stream)
 
     def from_row(self, row: Array | int) -> "Random":
-        """Draws that give the rows from `row` on of what a longer draw of the same name would."""
+        """Draws that equal `longer[row:]`, where `longer` is a longer draw of the same name.
+
+        `row` always counts from the start of that draw: a second call replaces the first.
+        """
         return self._replace(first_row=row)
 
     def _uniform(self, name: str, shape: Shape) -> Array:
@@ -130,20 +150,22 @@ class Random(NamedTuple):
     def _block(self, name: str, shape: Shape) -> tuple[Array, Array]:
         _check_draw(name, shape, 'uniform("name", (size, dim))')
         tweak = np.frombuffer(hashlib.blake2s(name.encode(), digest_size=8).digest(), "<u4")
-        # With the step in the key, XLA finds nothing to hoist out of the loop. Hoisting the key
-        # schedule of every draw would double the number of kernels to compile.
+        # The step goes into the key, so that XLA cannot hoist each draw's key schedule out of the
+        # loop over steps. That would double the number of kernels to compile.
         key = (self.key + jnp.asarray(self.step).astype(np.uint32) * _STEP_STRIDES) ^ tweak
         index = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
         if self.first_row is not None:
             row = jnp.asarray(self.first_row).astype(np.uint32)
             index += row * np.uint32(math.prod(shape[1:]))
-            # The sign bit is 0, but XLA cannot know, and so hoists nothing from a loop over rows.
+            # This changes no bit, since a row is never negative. But the key now seems to depend
+            # on the row, so XLA does not hoist its schedule out of a loop over rows either.
             key ^= row >> np.uint32(31)
-        return threefry(key[0], key[1], index, jnp.asarray(self.stream).astype(np.uint32))
+        stream = jnp.asarray(self.stream).astype(np.uint32)
+        return threefry(key[..., 0], key[..., 1], index, stream)
 
 
 def coarse_pair(random: Random, name: str, shape: Shape) -> tuple[Array, Array]:
-    """`uniform_pair` as in float32, whatever the precision. Its 24 bits are enough for a choice."""
+    """Two float32 uniform draws of 24 bits from one run of the generator, in either precision."""
     high, low = random._block(name, shape)
     return _unit(high, 24, np.float32), _unit(low, 24, np.float32)
 
@@ -154,7 +176,7 @@ def normal_from(radius: Array, angle: Array) -> Array:
 
 
 def cauchy_from(uniform: Array) -> Array:
-    # The floor keeps a draw of exactly 0 off the pole.
+    """A standard Cauchy number from a uniform one. It is finite even for a draw of exactly 0."""
     sine, cosine = tan_pi_as_fraction(uniform - 0.5)
     return sine / jnp.maximum(cosine, np.finfo(uniform.dtype).eps)
 

@@ -87,9 +87,6 @@ def eo(a, s):
         G = 0.5 * r1[i] * (r2[i] >= a.generation_probability) * (c - k * own) * F
         moves.append(c + (own - c) * F + G / k * (1 - F))
     x, f = s.scored(moves)
-    # From the horizon on, a trial is a leader's very point. NumPy's last digit must not untie them.
-    for point, cost in zip(s.memory.x, s.memory.cost, strict=True):
-        f[(x == point).all(axis=1)] = cost
     return {"x": np.where((s.f < f)[:, None], s.x, x), **_leaders(s.memory, x, f)}
 
 

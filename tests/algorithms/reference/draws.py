@@ -1,9 +1,11 @@
-"""The library's random streams in float64, written again in NumPy."""
+"""The library's random streams, written again in NumPy."""
 
 import hashlib
 import math
 
 import numpy as np
+
+STEP_STRIDES = (0xBB67AE85, 0x6A09E667)
 
 
 def threefry(key, first, second):
@@ -18,33 +20,53 @@ def threefry(key, first, second):
     return a, b
 
 
+def key_and_stream(key, path):
+    """Where a substream's numbers come from. `path` holds its indices, the outermost first."""
+    key, stream = [int(word) for word in key], 0
+    for index in path:
+        if stream:
+            key = threefry(key, 2**32 - 1, stream)
+        stream = (index + 1) % 2**32
+        if not stream:
+            key = [(key[0] + 0x510E527F) % 2**32, (key[1] + 0x9B05688D) % 2**32]
+    return key, stream
+
+
 class Draws:
-    def __init__(self, key, step, stream=0):
-        self.key, self.step, self.stream = [int(word) for word in key], int(step), stream
-        self.drawn = {}
+    """A step's random numbers, as float64 arrays of the values that the library draws in `dtype`.
+
+    `rounded` is applied to each uniform draw: see `Scene.rounded`.
+    """
+
+    def __init__(self, key, step, dtype, path=(), rounded=lambda value: value):
+        self.key, self.step, self.dtype, self.path = key, int(step), dtype, path
+        self.rounded, self.drawn = rounded, {}
 
     def uniform(self, name, shape=()):
         if (name, shape) not in self.drawn:
-            self.drawn[name, shape] = self._uniform(name, shape)
+            high, low = self._words(name, shape)
+            bits = (high >> 5) * 2**26 + (low >> 6)
+            fine = self.dtype == np.float64
+            self.drawn[name, shape] = bits / 2**53 if fine else self.coarse_pair(name, shape)[0]
         return self.drawn[name, shape].copy()
 
-    def _uniform(self, name, shape):
-        high, low = self._words(name, shape)
-        return ((high >> 5) * 2**26 + (low >> 6)) / 2**53
-
     def coarse_pair(self, name, shape):
-        return [(word >> 8) / 2**24 for word in self._words(name, shape)]
+        exact = [(word >> 8) / 2**24 for word in self._words(name, shape)]
+        return [np.minimum(self.rounded(draw), 1 - 2**-24) for draw in exact]
 
     def _words(self, name, shape):
         tweak = np.frombuffer(hashlib.blake2s(name.encode(), digest_size=8).digest(), "<u4")
+        key, stream = key_and_stream(self.key, self.path)
         key = [
             ((word + self.step * stride) % 2**32) ^ int(bits)
-            for word, stride, bits in zip(self.key, (0xBB67AE85, 0x6A09E667), tweak, strict=True)
+            for word, stride, bits in zip(key, STEP_STRIDES, tweak, strict=True)
         ]
         index = np.arange(math.prod(shape), dtype=np.int64).reshape(shape)
-        return threefry(key, index, self.stream)
+        return threefry(key, index, stream)
 
     def uniform_pair(self, name, shape=()):
+        if self.dtype == np.float32:
+            return self.coarse_pair(name, shape)
         return self.uniform(name, shape), self.uniform(f"{name}, second", shape)
 
     def normal(self, name, shape=()):
@@ -58,4 +80,4 @@ class Draws:
         return (self.uniform(name, shape) * count).astype(int)
 
     def substream(self, index):
-        return Draws(self.key, self.step, index + 1)
+        return Draws(self.key, self.step, self.dtype, (*self.path, index), self.rounded)

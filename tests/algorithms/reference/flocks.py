@@ -10,7 +10,7 @@ from jaxopt_swarm.kit.chaos import orbit
 def krill_herd(a, s):
     K, draws, u, own = s.f, s.draws, s.u, s.memory.personal_best
     weights = 1 / K if K.min() > 0 else 1 / (0.1 + (K - K.min()) / np.ptp(K))
-    food = sum(w * x for w, x in zip(weights, s.x, strict=True)) / weights.sum()
+    food = s.rounded(sum(w * x for w, x in zip(weights, s.x, strict=True)) / weights.sum())
     food_value, spread = s.score(food), K.max() - s.fg
     unit = s.width if a.scale_box else np.ones(s.d)
     dt = a.time_scale * getattr(np, a.time_step)(s.width / unit)
@@ -86,7 +86,8 @@ def sparrow(a, s, chaos=None, spiral=False, adaptive=False):
     beta, stride = draws.normal("beta", (guards, s.d)), 2 * draws.uniform("stride", (guards,)) - 1
     if adaptive:
         stride *= math.sqrt(1 - s.u)
-        if P[:elite].mean() < s.memory.trend - 1e-13 * abs(P[:elite].mean()):
+        # An unchanged mean has not fallen, although NumPy's sum may differ in the last digits.
+        if s.rounded(P[:elite].mean()) < s.memory.trend - 2 * s.eps * abs(P[:elite]).max():
             beta = draws.cauchy("leap", (guards, s.d))
     for k, i in enumerate(np.argsort(draws.uniform("guards", (s.n,)))[:guards]):
         if P[i] > P[0]:

@@ -55,8 +55,9 @@ def size_after(s, t):
 
 
 def positive_cauchy(s, i, centre):
-    law = stats.cauchy(centre, 0.1)
-    return min(law.ppf(law.cdf(0) + law.sf(0) * s.draws.uniform("weight", (s.n,))[i]), 1)
+    negative = stats.cauchy.cdf(0, centre, 0.1)
+    quantile = negative + (1 - negative) * s.draws.uniform("weight", (s.n,))[i]
+    return min(stats.cauchy.ppf(quantile, centre, 0.1), 1)
 
 
 def lshade(a, s):

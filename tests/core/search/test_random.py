@@ -1,3 +1,6 @@
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +9,9 @@ from scipy import stats
 
 from jaxopt_swarm.algorithms.operators.draws import crossover_and_spares
 from jaxopt_swarm.base.keys import key_words
+from jaxopt_swarm.core.search.mistakes import AlgorithmError
 from jaxopt_swarm.core.search.random import Random, cauchy_from, threefry, trial_words
+from tests.algorithms.reference.draws import Draws
 
 # Counter, key and output, from the known answers that come with Random123.
 KNOWN_ANSWERS = [
@@ -68,6 +73,59 @@ def test_neighbouring_streams_are_unrelated():
     draws = [*(other.uniform("a", shape) for other in others), *stream().uniform_pair("b", shape)]
     correlations = np.corrcoef(draws) - np.eye(len(draws))
     assert np.abs(correlations).max() < 4.5 / np.sqrt(shape[0])
+
+
+def descend(random, path):
+    return functools.reduce(Random.substream, path, random)
+
+
+def test_nested_substreams_are_unrelated_to_parents_siblings_and_other_steps():
+    size = 20_000
+    paths = [path for depth in range(4) for path in itertools.product((0, 1, 2, -1), repeat=depth)]
+    roots = [stream(), stream(step=1), stream(trial=1), stream(seed=1)]
+    draw = jax.jit(lambda random: random.uniform("a", (size,)))
+    draws = np.array([draw(descend(root, path)) for root in roots for path in paths])
+    correlations = np.corrcoef(draws)[np.triu_indices(len(draws), 1)] * np.sqrt(size)
+    # Between independent streams these 57,630 numbers are standard normal.
+    assert np.abs(correlations).max() < 5.5
+    assert stats.kstest(correlations, "norm").pvalue > 1e-3
+
+
+def test_substreams_equal_the_reference_however_they_are_reached(dtype):
+    root = stream(seed=7, step=3)
+
+    @jax.jit
+    def in_a_loop(random, path, depth):
+        random = jax.lax.fori_loop(0, depth, lambda i, random: random.substream(path[i]), random)
+        return random.uniform("a", (5, 2))
+
+    for path in [(), (0,), (-1,), (1, 2), (2, 1), (-1, -1), (0, -1, 0), (-1, 3, -2)]:
+        expected = Draws(root.key, 3, dtype, path).uniform("a", (5, 2))
+        np.testing.assert_array_equal(descend(root, path).uniform("a", (5, 2)), expected)
+        padded = np.array([*path, 9, 9, 9][:3])
+        np.testing.assert_array_equal(in_a_loop(root, padded, len(path)), expected)
+        for cut in range(len(path) + 1):
+            later_rows = descend(descend(root, path[:cut]).from_row(2), path[cut:])
+            np.testing.assert_array_equal(later_rows.uniform("a", (3, 2)), expected[2:])
+
+
+def test_an_array_of_indices_gives_each_row_its_substream():
+    rows = np.array([[-1], [0], [4]])
+    found = stream().substream(rows).substream(1).uniform("a", (3, 2))
+    for row, (index,) in enumerate(rows):
+        expected = stream().substream(index).substream(1).uniform("a", (3, 2))
+        np.testing.assert_array_equal(found[row], expected[row])
+
+
+def test_one_level_of_substreams_keeps_the_numbers_of_the_first_release():
+    found = [stream(seed=7, step=3).substream(index).uniform("a") for index in (0, 5, -2)]
+    assert [int(draw * 2**24) for draw in found] == [8142652, 15980418, 10652663]
+
+
+@pytest.mark.parametrize("index", [0.5, 2**32])
+def test_an_index_that_would_share_a_stream_is_refused(index):
+    with pytest.raises(AlgorithmError, match="whole number of 32 bits"):
+        stream().substream(index)
 
 
 def test_every_style_of_key_gives_the_same_words():
