@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_swarm.backend.compile import is_plain
 from jaxopt_swarm.backend.devices import by_platform
 
 # The ninth convergent of tan(x) / x = 1 / (1 - s / (3 - s / (5 - ...))), in powers of s = x^2.
@@ -74,6 +75,7 @@ def combined_rows(weights: Array, rows: Array) -> Array:
         sums = [sum(terms[k + _SUMS :: _SUMS], terms[k]) for k in range(min(_SUMS, len(terms)))]
         return sum(sums[1:], sums[0])
 
-    return by_platform(
-        cpu=written_out, accelerator=lambda: jnp.dot(weights, rows, precision=lax.Precision.HIGHEST)
-    )
+    def product() -> Array:
+        return jnp.dot(weights, rows, precision=lax.Precision.HIGHEST)
+
+    return product() if is_plain() else by_platform(cpu=written_out, accelerator=product)

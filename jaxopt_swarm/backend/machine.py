@@ -1,23 +1,28 @@
-"""What this machine offers: cores and memory."""
+"""The machine's cores and memory, and keeping compiled programs from using the memory up."""
 
 import contextlib
 import gc
 import math
 import os
 import sys
-from pathlib import Path
+import threading
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
 
-from jaxopt_swarm.backend import cgroups
 from jaxopt_swarm.backend.devices import pretended_memory
+
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def cores() -> int:
-    """The cores that this process may use, within a container's or a job's quota."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([allowed or 1, *cgroups.core_limits()])
+    """The cores that this process may use, within its affinity and its container's quota."""
+    import loky
+
+    return loky.cpu_count()
 
 
 def host_memory() -> int:
@@ -25,11 +30,39 @@ def host_memory() -> int:
 
     Where the system does not say, as on Windows, it is all that a process could address.
     """
-    limits = [sys.maxsize, *cgroups.memory_limits()]
+    limits = [sys.maxsize, *_cgroup_memory_limits()]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
             limits.append(pages * os.sysconf("SC_PAGE_SIZE"))
     return min(limits)
+
+
+def _cgroup_memory_limits() -> Iterator[int]:
+    """The limits of this process's cgroup and of those above it, in both versions of cgroups.
+
+    Slurm sets the limit on the job, and runs the process some levels further down.
+    """
+    # A container may see its own group at the top, whatever its membership says.
+    groups = {_CGROUPS, _CGROUPS / "memory"}
+    for line in _read(_PROC / "self/cgroup").splitlines():
+        controllers, _, name = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            top = _CGROUPS / "memory" if controllers else _CGROUPS
+            path = PurePosixPath(name.lstrip("/"))
+            groups.update(top / part for part in (path, *path.parents))
+    for group in groups:
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            # A group without a limit says "max" or -1.
+            if (text := _read(group / name).strip()).isdigit() and int(text) > 0:
+                yield int(text)
+
+
+def _read(path: Path) -> str:
+    """The file's text, which is empty if the system has no such file."""
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
 
 
 def default_device() -> Any:
@@ -54,13 +87,39 @@ def readable_bytes(count: float) -> str:
     return f"{count / 1000**power:,.1f} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def release_programs_if_crowded() -> None:
-    """Drop JAX's compiled programs before they use up the memory mappings that Linux allows.
+# Every compiled kernel takes a few memory mappings, so their number measures the programs that are
+# kept. A short run adds about 170 mappings and 20 MB, in three programs.
+_MOST_NEW_MAPPINGS = 5000
+_MAPPINGS_A_PROGRAM = 60
+_RELEASING = threading.Lock()
+_programs_seen = 0
+_fewest_mappings = math.inf
 
-    Each kernel takes a few, so a study of a hundred programs would otherwise crash.
+
+def release_programs_if_crowded() -> None:
+    """Clear JAX's caches if its compiled programs have grown by about 600 MB.
+
+    They are also cleared once half the memory mappings that Linux allows are in use, because a
+    process that runs out of them crashes. Programs that are running or referred to stay alive.
     """
-    with contextlib.suppress(OSError, ValueError):
-        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > allowed / 2:
+    global _programs_seen, _fewest_mappings
+    with _RELEASING:
+        before, _programs_seen = _programs_seen, _live_programs()
+        if _programs_seen == before:
+            return
+        mappings = _mappings()
+        _fewest_mappings = min(_fewest_mappings, mappings)
+        allowed = float(_read(_PROC / "sys/vm/max_map_count") or math.inf)
+        if mappings > min(_fewest_mappings + _MOST_NEW_MAPPINGS, allowed / 2):
             jax.clear_caches()
             gc.collect()
+            _programs_seen, _fewest_mappings = _live_programs(), _mappings()
+
+
+def _live_programs() -> int:
+    return len(default_device().client.live_executables())
+
+
+def _mappings() -> int:
+    """This process's memory mappings, or an estimate where the system does not list them."""
+    return _read(_PROC / "self/maps").count("\n") or _MAPPINGS_A_PROGRAM * _live_programs()

@@ -49,11 +49,13 @@ def test_lanes_equal_vmap():
     )
 
 
-def test_a_flag_is_shared_among_lanes_only():
-    values = jnp.arange(4)
-    assert map_lanes(lambda v: in_any_lane(v == 2), values).all()
-    assert not map_lanes(lambda v: in_any_lane(v == 9), values).any()
-    assert jax.vmap(lambda v: in_any_lane(v == 2))(values).sum() == 1
+@pytest.mark.parametrize("mapped", [map_lanes, lambda f, x: jax.vmap(f)(x)], ids=["lanes", "vmap"])
+def test_a_flag_is_shared_within_a_batch(mapped):
+    values = np.arange(4)
+    assert mapped(lambda v: in_any_lane(v == 2), values).all()
+    assert not mapped(lambda v: in_any_lane(v == 9), values).any()
+    nested = mapped(jax.vmap(lambda v: in_any_lane(v == 5)), np.arange(12).reshape(4, 3))
+    np.testing.assert_array_equal(nested, np.ones((4, 3), bool), strict=True)
 
 
 def test_a_function_named_like_a_marker_is_an_ordinary_call():

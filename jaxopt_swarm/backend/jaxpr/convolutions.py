@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxopt_swarm.backend.compile import is_plain
 from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, with_rule
 from jaxopt_swarm.base.pytree import PyTree
 
@@ -16,7 +17,7 @@ CONVOLUTIONS = frozenset(["conv_general_dilated"])
 
 def with_library_convolutions(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The function, for a CPU. Apply it outside any `vmap`, which would change the layout."""
-    return with_rule(function, CONVOLUTIONS, _features_last)
+    return function if is_plain() else with_rule(function, CONVOLUTIONS, _features_last)
 
 
 def _features_last(eqn: JaxprEqn) -> JaxprEqn:

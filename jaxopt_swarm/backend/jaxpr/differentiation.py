@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxopt_swarm.backend.compile import is_eager, is_plain
 from jaxopt_swarm.backend.jaxpr.reading import calls_python
-from jaxopt_swarm.base.pytree import PyTree
+from jaxopt_swarm.base.pytree import PyTree, is_traced
 
 Flat = Callable[[list[Any]], list[Array]]
 
@@ -34,6 +35,8 @@ def jvp_of_varied(function: Flat, values: list[Any], tangents: list[Any]) -> tup
 
 def differentiated_as(fast: Flat, plain: Flat) -> Flat:
     """`fast`, which under differentiation gives way to the equivalent `plain`."""
+    if is_plain():
+        return plain
     function = jax.custom_jvp(fast)
     function.defjvp(
         lambda values, tangents: jvp_of_varied(plain, *values, *tangents), symbolic_zeros=True
@@ -47,6 +50,9 @@ def flat_where_undefined(function: Callable[..., PyTree], *arguments: PyTree) ->
     Such a point ranks last and is never used, yet the chain rule would multiply its NaN slope by
     zero and so spoil the whole gradient.
     """
+    # A concrete result has no derivative to protect.
+    if is_eager() and not is_traced(arguments) and not is_traced(result := function(*arguments)):
+        return result
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     plain, values = as_flat_function(closed), [*closed.consts, *jax.tree.leaves(arguments)]
 
@@ -70,6 +76,8 @@ def flat_where_undefined(function: Callable[..., PyTree], *arguments: PyTree) ->
 
 def undifferentiated(thunk: Callable[[], PyTree]) -> PyTree:
     """Call it with all that it closes over held constant, so that it is never differentiated."""
+    if is_eager():
+        return lax.stop_gradient(thunk())
     closed, shapes = jax.make_jaxpr(thunk, return_shape=True)()
     outputs = as_flat_function(closed)(lax.stop_gradient(list(closed.consts)))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

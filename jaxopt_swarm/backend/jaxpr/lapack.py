@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxopt_swarm.backend import compat
+from jaxopt_swarm.backend.compile import is_eager
 from jaxopt_swarm.backend.devices import by_platform
 from jaxopt_swarm.backend.jaxpr.differentiation import Flat, as_flat_function, jvp_of_varied
 from jaxopt_swarm.backend.jaxpr.reading import LAPACK, bind, survey
@@ -33,12 +34,16 @@ def one_matrix_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTre
     Small matrices go in groups, and one matrix with many right-hand sides is still one call.
     Derivatives get the same treatment, except for the backward rule of a `custom_vjp`. Apply it
     outside any `vmap`, which would make batches again, and inside `jit`.
+
+    This stays on under the off switch: it only splits calls, and without it the process can hang.
     """
     if not compat.LAPACK_CAN_HANG:
         return function
 
     @functools.wraps(function)
     def guarded(*arguments: Any, **keywords: Any) -> PyTree:
+        if is_eager():
+            return function(*arguments, **keywords)
         # As one call, the program is not traced a second time when it is evaluated.
         call = jax.jit(lambda: function(*arguments, **keywords))
         closed, shapes = jax.make_jaxpr(call, return_shape=True)()

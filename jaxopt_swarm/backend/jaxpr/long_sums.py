@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from jaxopt_swarm.backend.compile import is_plain
 from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, terms_summed
 from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, with_rule
 from jaxopt_swarm.base.pytree import PyTree
@@ -18,7 +19,7 @@ from jaxopt_swarm.base.pytree import PyTree
 
 def with_short_sums(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The function, for a CPU."""
-    return with_rule(function, frozenset(["reduce_sum"]), _in_rounds)
+    return function if is_plain() else with_rule(function, frozenset(["reduce_sum"]), _in_rounds)
 
 
 def _in_rounds(eqn: JaxprEqn) -> JaxprEqn:

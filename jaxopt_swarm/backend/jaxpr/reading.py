@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
+from jaxopt_swarm.backend import compat
+
 
 def equations(closed: Any) -> Iterator[JaxprEqn]:
     """All the equations of a closed jaxpr, those inside calls and control flow included."""
@@ -52,6 +54,8 @@ class Survey(NamedTuple):
     operations: frozenset[str]
     dtypes: frozenset[str]
     longest_sum: float  # the most terms that are rounded into one number; see `terms_summed`
+    has_callbacks: bool  # other than those that only raise an error
+    only_jax: bool  # whether all its primitives are JAX's own
 
 
 # JAX hands back the same jaxpr for the same call, and a walk costs more than a short run.
@@ -67,8 +71,15 @@ def survey(jaxpr: Any) -> Survey:
             frozenset(e.primitive.name for e in jaxpr.eqns).union(*(s.operations for s in inner)),
             frozenset(map(str, dtypes)).union(*(s.dtypes for s in inner)),
             max([0, *map(terms_summed, jaxpr.eqns), *(s.longest_sum for s in inner)]),
+            any(map(_is_callback, jaxpr.eqns)) or any(s.has_callbacks for s in inner),
+            all(e.primitive in compat.JAX_PRIMITIVES for e in jaxpr.eqns)
+            and all(s.only_jax for s in inner),
         )
     return _SURVEYS[jaxpr]
+
+
+def _is_callback(eqn: JaxprEqn) -> bool:
+    return "callback" in eqn.primitive.name and not compat.is_error_check(eqn)
 
 
 def terms_summed(eqn: JaxprEqn) -> float:
@@ -100,5 +111,4 @@ def size_in_bytes(aval: Any) -> int:
 
 def calls_python(closed: Any) -> bool:
     """Whether the program prints, logs or calls back, so that someone sees each evaluation."""
-    operations = survey(closed.jaxpr).operations
-    return bool(closed.effects) or any("callback" in name for name in operations)
+    return bool(closed.effects) or survey(closed.jaxpr).has_callbacks

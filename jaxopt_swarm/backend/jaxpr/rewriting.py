@@ -1,6 +1,8 @@
 """Replacing equations of a traced program, inside its calls and control flow too."""
 
-from collections.abc import Callable
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,6 +13,25 @@ from jaxopt_swarm.backend.jaxpr.reading import survey
 from jaxopt_swarm.base.pytree import PyTree
 
 Rule = Callable[[JaxprEqn], JaxprEqn]
+
+
+@contextlib.contextmanager
+def optional_rewrite() -> Iterator[None]:
+    """Log and drop any error, so that the code after the block can go on with plain JAX.
+
+    The block must only trace: an error of the user's own then comes again on the plain path.
+    """
+    try:
+        yield
+    except Exception:
+        logging.getLogger(__name__).info("A rewrite failed, so plain JAX is used.", exc_info=True)
+
+
+def check_same_types(actual: list[Any], expected: list[Any]) -> None:
+    """Raise unless a rewrite gives results of the original's shapes and dtypes."""
+    ours, theirs = ([(a.shape, a.dtype) for a in arrays] for arrays in (actual, expected))
+    if ours != theirs:
+        raise TypeError(f"The rewritten program gives {ours} in place of {theirs}.")
 
 
 def rewritten(value: Any, names: frozenset[str], rule: Rule) -> Any:
@@ -33,7 +54,9 @@ def rewritten(value: Any, names: frozenset[str], rule: Rule) -> Any:
 
     def visit_equation(eqn: JaxprEqn) -> JaxprEqn:
         if eqn.primitive.name in names:
-            return rule(eqn)
+            with optional_rewrite():
+                return rule(eqn)
+            return eqn
         params = {name: visit(value) for name, value in eqn.params.items()}
         return eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params)
 
@@ -58,9 +81,22 @@ def with_rule(
 
 def in_place_of(eqn: JaxprEqn, function: Callable[..., Any]) -> JaxprEqn:
     """An equation that calls `function` on the same operands, for results of the same types."""
-    with eqn.ctx.manager:
-        (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in eqn.invars)).eqns
+    with eqn.ctx.manager, precision_of(eqn), jax.disable_jit(False):
+        closed = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in eqn.invars))
+    check_same_types(closed.out_avals, [var.aval for var in eqn.outvars])
+    (call,) = closed.eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def precision_of(eqn: JaxprEqn) -> contextlib.AbstractContextManager[Any]:
+    """A context that allows the equation's dtypes, which a local `jax.enable_x64` may have made."""
+    return contextlib.nullcontext() if has_default_dtypes(eqn) else jax.enable_x64(True)
+
+
+def has_default_dtypes(eqn: JaxprEqn) -> bool:
+    """Whether JAX's present precision keeps the dtypes of the operands and results as they are."""
+    dtypes = [a.aval.dtype for a in (*eqn.invars, *eqn.outvars) if hasattr(a.aval, "dtype")]
+    return all(jax.dtypes.canonicalize_dtype(dtype, True) == dtype for dtype in dtypes)
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -9,6 +9,7 @@ jaxpr on many lanes, `rules` says how each operation does so, and `kernels` and 
 the forms that XLA's CPU compiler vectorises.
 """
 
-from jaxopt_swarm.backend.lanes.mapping import carry_axes, in_any_lane, map_lanes
+from jaxopt_swarm.backend.fusion import in_any_lane
+from jaxopt_swarm.backend.lanes.mapping import carry_axes, map_lanes
 
 __all__ = ["carry_axes", "in_any_lane", "map_lanes"]

@@ -58,7 +58,7 @@ class Interpreter:
         return [value.stored() for value in self._call(eqn, values)]
 
     def _any(self, eqn: JaxprEqn, values: list[Value]) -> list[Value]:
-        return [Value(jnp.any(values[0].array, axis=-1), False)] * len(eqn.outvars)
+        return self._shared(eqn, [Value(jnp.any(values[0].array, axis=-1), False)])
 
     def _call(self, eqn: JaxprEqn, values: list[Value]) -> list[Value]:
         inner, passed = sharing.callee(eqn)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxopt_swarm.backend.fusion import IN_ANY_LANE, marked
-from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function, differentiated_as
+from jaxopt_swarm.backend.compile import is_plain
+from jaxopt_swarm.backend.jaxpr.differentiation import Flat, as_flat_function, differentiated_as
 from jaxopt_swarm.backend.jaxpr.reading import names, survey
+from jaxopt_swarm.backend.jaxpr.rewriting import check_same_types, optional_rewrite
 from jaxopt_swarm.backend.lanes import kernels
 from jaxopt_swarm.backend.lanes.interpreter import Interpreter
 from jaxopt_swarm.backend.lanes.rules import Value
@@ -19,15 +20,6 @@ from jaxopt_swarm.base.numerics import standard_promotion
 from jaxopt_swarm.base.pytree import PyTree
 
 _MUTATIONS = names("addupdate swap")
-
-
-@marked(IN_ANY_LANE)
-def in_any_lane(flag: Array) -> Array:
-    """Under `map_lanes`, whether `flag` holds in any trial; elsewhere, `flag` itself.
-
-    A `cond` on the answer really skips work, where one on `flag` would run both branches.
-    """
-    return flag | False
 
 
 def map_lanes(
@@ -48,12 +40,16 @@ def map_lanes(
     if len(widths) != 1 or () in widths:
         raise ValueError(f"The mapped arrays must have one number of lanes, got {sorted(widths)}.")
     ((width,),) = widths
+    if is_plain():
+        axes = jax.tree.map(lambda _: axis, (in_axes, out_axes))
+        return jax.vmap(function, *axes)(*batches)
     one = [_one_of(leaf, axis) if flag else leaf for leaf, flag in zip(leaves, given, strict=True)]
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(structure, one))
     count, wanted = len(jaxpr.consts), _flags(out_axes, shapes)
     if not all(wanted) and any(map(bool.__gt__, mapped_outputs(jaxpr, given), wanted)):
         raise ValueError("out_axes is None for an output that differs between lanes.")
 
+    @jax.jit
     @standard_promotion()
     def in_lanes(inputs: list[Any]) -> list[Array]:
         values = [
@@ -61,20 +57,25 @@ def map_lanes(
             for array, flag in zip(inputs[count:], given, strict=True)
         ]
         outputs = Interpreter(width).run(ClosedJaxpr(jaxpr.jaxpr, inputs[:count]), values, wanted)
+        one_lane = [_one_of(a, -1) if flag else a for a, flag in zip(outputs, wanted, strict=True)]
+        check_same_types(one_lane, jaxpr.out_avals)
         return [_moved(a, -1, axis) if flag else a for a, flag in zip(outputs, wanted, strict=True)]
 
-    # Derivatives take the plain way, so the replay may ignore custom rules and checkpoints.
-    def plain(inputs: list[Any]) -> list[Array]:
+    def by_vmap(inputs: list[Any]) -> list[Array]:
         axes = [None] * count + [axis if flag else None for flag in given]
-        outputs = jax.vmap(as_flat_function(jaxpr), (axes,), [axis * flag for flag in wanted])(
-            inputs
-        )
-        return [a if flag else a[0] for a, flag in zip(outputs, wanted, strict=True)]
+        mapped = jax.vmap(as_flat_function(jaxpr), (axes,), [axis * flag for flag in wanted])
+        return [a if flag else a[0] for a, flag in zip(mapped(inputs), wanted, strict=True)]
 
-    # What a mutable array holds cannot be told from the jaxpr's flow of values.
-    mutates = survey(jaxpr.jaxpr).operations & _MUTATIONS
-    outputs = (plain if mutates else differentiated_as(in_lanes, plain))([*jaxpr.consts, *leaves])
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    inputs, program = [*jaxpr.consts, *leaves], survey(jaxpr.jaxpr)
+    chosen: Flat = by_vmap
+    # The interpreter cannot follow what a mutable array holds. Nor can it know how another
+    # library's primitive batches: Equinox's `unvmap_any`, for one, gives an unbatched result.
+    if program.only_jax and not program.operations & _MUTATIONS:
+        with optional_rewrite():
+            in_lanes.trace(inputs)
+            # Derivatives go through `vmap`, so the interpreter may ignore custom rules.
+            chosen = differentiated_as(in_lanes, by_vmap)
+    return jax.tree.unflatten(jax.tree.structure(shapes), chosen(inputs))
 
 
 def carry_axes(
@@ -83,7 +84,7 @@ def carry_axes(
     """For each leaf of `advance(...advance(begin(trial)))`: 0 if it differs by trial, else None.
 
     `trial` is one lane's argument, or its shape. The answer serves `map_lanes` as `in_axes` and
-    `out_axes`. It counts `in_any_lane` as shared, which under `jax.vmap` it is not.
+    `out_axes`.
     """
     first, carry = jax.make_jaxpr(begin, return_shape=True)(trial)
     turn = jax.make_jaxpr(advance)(carry)

@@ -20,6 +20,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxopt_swarm.backend.jaxpr.reading import LAPACK, LONGEST_PLAIN_SUM, bind, names, terms_summed
+from jaxopt_swarm.backend.jaxpr.rewriting import has_default_dtypes, precision_of
 from jaxopt_swarm.backend.lanes import elementary, kernels
 
 _ELEMENTWISE = names(
@@ -102,15 +103,14 @@ def apply(eqn: JaxprEqn, values: list[Value], width: int) -> list[Value]:
 def _is_ordinary(eqn: JaxprEqn) -> bool:
     """Whether the rules may assume arrays with elements, in this precision, and no special wish."""
     avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-    return all(eqn.params.get(wish) is None for wish in _WISHES) and all(
-        aval.size and jax.dtypes.canonicalize_dtype(aval.dtype, True) == aval.dtype
-        for aval in avals
-    )
+    requests = any(eqn.params.get(name) is not None for name in _WISHES)
+    return not requests and has_default_dtypes(eqn) and all(aval.size for aval in avals)
 
 
 def _vmapped(eqn: JaxprEqn, values: list[Value]) -> list[Array]:
     axes = [-1 if value.mapped else None for value in values]
-    return jax.vmap(functools.partial(bind, eqn), axes, -1)(*(v.array for v in values))
+    with precision_of(eqn):
+        return jax.vmap(functools.partial(bind, eqn), axes, -1)(*(v.array for v in values))
 
 
 def _work(values: Sequence[Value], own: int = 1) -> int:
@@ -185,6 +185,13 @@ def _reshape(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
 def _squeeze(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
     """`vmap` would transpose it there and back, and XLA does not always undo that."""
     return values[0]._replace(array=bind(eqn, values[0].array)[0])
+
+
+def _bitcast(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
+    """A cast to a wider type consumes the last axis, even if `vmap` has the lanes there."""
+    if len(_shape(eqn)) >= len(values[0].shape):
+        return None
+    return _apart(bind(eqn, jnp.swapaxes(values[0].array, -1, -2))[0])
 
 
 def _concatenate(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
@@ -324,6 +331,7 @@ def _dot_general(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None
 
 _RULES = {
     "atan": _arctangent,
+    "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": _concatenate,
     "cos": _sine,

@@ -1,4 +1,4 @@
-"""Loops, in forms that save memory or copies."""
+"""Loops over steps, in forms that save memory or copies."""
 
 import functools
 import math
@@ -9,56 +9,57 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_swarm.backend.lanes import in_any_lane
+from jaxopt_swarm.backend.compile import is_eager, is_plain
+from jaxopt_swarm.backend.fusion import in_any_lane
 from jaxopt_swarm.base.pytree import PyTree
 
-# Shorter loops keep all their steps.
+Step = Callable[[PyTree], PyTree]
+
+# A shorter loop keeps all its steps for reverse mode.
 _SHORTEST_NESTED = 16
 
 
-def repeat(step: Callable[[PyTree], PyTree], carry: PyTree, times: int, remat: bool) -> PyTree:
+def repeat(step: Step, carry: PyTree, times: int, remat: bool) -> PyTree:
     """Apply `step` so many times.
 
     With `remat`, reverse mode keeps about 2 sqrt(times) carries and computes the rest again.
     """
-
-    def loop(body: Callable[[PyTree], PyTree], start: PyTree, length: int) -> PyTree:
-        return lax.scan(lambda value, _: (body(value), None), start, length=length)[0]
-
-    if not remat or times < _SHORTEST_NESTED:
-        return loop(step, carry, times)
+    if not remat or times < _SHORTEST_NESTED or is_eager():
+        return _scan(step, carry, times)
     # A length that divides the total spares a second copy of the step, for the remainder.
     root = math.isqrt(times)
     length = next((n for n in range(root, root // 3, -1) if times % n == 0), root)
     step = jax.checkpoint(step, prevent_cse=False)
-    stretch = jax.checkpoint(lambda start: loop(step, start, length), prevent_cse=False)
-    carry = loop(stretch, carry, times // length)
-    return loop(step, carry, times % length) if times % length else carry
+    segment = jax.checkpoint(lambda start: _scan(step, start, length), prevent_cse=False)
+    return _scan(step, _scan(segment, carry, times // length), times % length)
 
 
-def repeat_in_pairs(step: Callable[[PyTree], PyTree], carry: PyTree, times: Any) -> PyTree:
-    """Apply `step` an even number of times, two to a turn.
+def repeat_in_pairs(step: Step, carry: PyTree, times: Any) -> PyTree:
+    """Apply `step` an even number of times, twice in each iteration of the loop.
 
-    Two sets of buffers then alternate, where XLA would copy the carry in every turn.
+    Two sets of buffers then alternate, where XLA would copy the carry in every iteration.
     """
-
-    def turn(value: PyTree, _: None) -> tuple[PyTree, None]:
-        return lax.optimization_barrier(step(value)), None
-
-    return lax.scan(turn, carry, length=times, unroll=2)[0]
+    if is_plain():
+        return _scan(step, carry, times)
+    return _scan(lambda value: lax.optimization_barrier(step(value)), carry, times, unroll=2)
 
 
-def while_needed(
-    needed: Callable[[PyTree], Array], step: Callable[[PyTree], PyTree], carry: PyTree
-) -> PyTree:
-    """Apply `step` while any trial of a batch needs it, so it must do no harm to the others.
+def _scan(step: Step, carry: PyTree, times: int, unroll: int = 1) -> PyTree:
+    # Under `jax.disable_jit`, JAX refuses an empty scan.
+    if times == 0:
+        return carry
+    return lax.scan(lambda value, _: (step(value), None), carry, length=times, unroll=unroll)[0]
 
-    Trials that left at different turns would have the whole carry copied in every turn.
+
+def while_needed(needed: Callable[[PyTree], Array], step: Step, carry: PyTree) -> PyTree:
+    """Apply `step` while any trial of a batch needs it. It must do no harm to the others.
+
+    If trials left the loop one by one, the whole carry would be copied in every iteration.
     """
-    return lax.while_loop(lambda value: _in_any_row(in_any_lane(needed(value))), step, carry)
+    return lax.while_loop(lambda value: in_any_lane(needed(value)), step, carry)
 
 
-def once_if(needed: Array, step: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
+def once_if(needed: Array, step: Step, carry: PyTree) -> PyTree:
     """Apply `step` if any trial needs it. It has no reverse mode.
 
     XLA updates a loop's carry in place, but copies arrays into and out of a conditional.
@@ -69,16 +70,6 @@ def once_if(needed: Array, step: Callable[[PyTree], PyTree], carry: PyTree) -> P
     )[1]
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_row(flag: Array) -> Array:
-    return flag
-
-
-@_in_any_row.def_vmap
-def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_row(jnp.any(flags)), False
-
-
 def fold_first(
     count: Array,
     combine: Callable[[PyTree, PyTree], PyTree],
@@ -86,20 +77,20 @@ def fold_first(
     rows: PyTree,
     reversible: bool,
 ) -> PyTree:
-    """Fold `combine` over the first `count` of the stacked rows.
+    """Fold `combine` over the first `count` of the stacked rows, one row at a time.
 
-    Reverse-mode derivatives need a `reversible` loop, which idles through the other rows.
+    Reverse-mode derivatives need a `reversible` loop, which visits the other rows and skips them.
     """
 
-    def turn(index: Array, carry: PyTree) -> PyTree:
+    def body(index: Array, carry: PyTree) -> PyTree:
         row = functools.partial(
             lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
         )
         return combine(carry, jax.tree.map(lambda leaf: row(leaf, index), rows))
 
-    def turn_if_due(index: Array, carry: PyTree) -> PyTree:
-        return lax.cond(index < count, turn, lambda _, same: same, index, carry)
+    def body_or_skip(index: Array, carry: PyTree) -> PyTree:
+        return lax.cond(index < count, body, lambda _, same: same, index, carry)
 
     if not reversible:
-        return lax.fori_loop(jnp.zeros_like(count), count, turn, initial)
-    return lax.fori_loop(0, len(jax.tree.leaves(rows)[0]), turn_if_due, initial)
+        return lax.fori_loop(jnp.zeros_like(count), count, body, initial)
+    return lax.fori_loop(0, len(jax.tree.leaves(rows)[0]), body_or_skip, initial)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_swarm.backend.devices import by_platform
+from jaxopt_swarm.backend.loops.control import fold_first
 from jaxopt_swarm.base.numerics import root
 from jaxopt_swarm.base.pytree import PyTree
 
@@ -58,8 +59,8 @@ def sum_first(term: Callable[[Array], Array], count: Array, at_most: int) -> Arr
     """
     term, indices = jax.jit(term), lax.iota(np.int32, at_most)
 
-    def add_or_skip(total: Array, index: Array) -> tuple[Array, None]:
-        return lax.cond(index < count, lambda t: t + term(index), lambda t: t, total), None
+    def looped() -> Array:
+        return fold_first(count, lambda t, i: t + term(i), _zeros(term, indices), indices, True)
 
     def of_group(indices: Array, wanted: Array) -> Array:
         return _fused_sum(lambda index, wanted: jnp.where(wanted, term(index), 0), indices, wanted)
@@ -70,9 +71,7 @@ def sum_first(term: Callable[[Array], Array], count: Array, at_most: int) -> Arr
         groups = [_grouped(array, _FUSED_TERMS) for array in (indices, indices < count)]
         return lax.scan(lambda t, g: (t + of_group(*g), None), _zeros(term, indices), groups)[0]
 
-    return by_platform(
-        cpu=lambda: lax.scan(add_or_skip, _zeros(term, indices), indices)[0], accelerator=fused
-    )
+    return by_platform(cpu=looped, accelerator=fused)
 
 
 def _looped_sum(term: Callable[..., PyTree], *arrays: Array) -> PyTree:

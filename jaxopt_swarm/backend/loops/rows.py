@@ -7,23 +7,30 @@ loop.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_swarm.backend.compile import is_eager, is_plain
 from jaxopt_swarm.backend.devices import by_platform
-from jaxopt_swarm.backend.fusion import computed_once
+from jaxopt_swarm.backend.fusion import computed_once, in_any_lane
 from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function, differentiated_as
-from jaxopt_swarm.backend.jaxpr.reading import calls_python, equations
-from jaxopt_swarm.backend.lanes import in_any_lane
+from jaxopt_swarm.backend.jaxpr.reading import calls_python, survey
 from jaxopt_swarm.backend.loops.control import while_needed
 from jaxopt_swarm.base.numerics import take
-from jaxopt_swarm.base.pytree import PyTree
+from jaxopt_swarm.base.pytree import PyTree, is_traced
 
-ROWS = 16
+# The rows in a block: by default, and of a batch that has a mask.
+ROWS, _LIVE_ROWS = 16, 8
+# An array no larger than this stays in a core's cache.
+CACHED_BYTES = 2**20
+# A block has a few arrays alive at once.
+_BLOCK_BYTES = CACHED_BYTES // 3
+# A larger batch gains more by sharing its kernels among cores.
+_LARGEST_BYTES = 16 * CACHED_BYTES
 
 
 class Block(NamedTuple):
@@ -103,11 +110,11 @@ def scan_blocks(
         last, rows = turn(block, carry)
         return last, block.put(blank(rows), rows)
 
-    if length <= size:
+    if length <= size or is_plain():
         return whole()
     plain, shapes = jax.make_jaxpr(whole, return_shape=True)()
-    tree, placed = jax.tree.structure(shapes), "sharding_constraint"
-    if calls_python(plain) or any(eqn.primitive.name == placed for eqn in equations(plain)):
+    tree = jax.tree.structure(shapes)
+    if calls_python(plain) or "sharding_constraint" in survey(plain.jaxpr).operations:
         return jax.tree.unflatten(tree, as_flat_function(plain)(plain.consts))
 
     def one_block(loop: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
@@ -157,41 +164,6 @@ def overwritten(array: Array, places: Array, rows: Array, wanted: Array) -> Arra
     return array.at[places].set(rows, mode="drop", unique_indices=True, wrap_negative_indices=False)
 
 
-_BLOCK = 8
-
-
-def map_live(function: Callable[..., PyTree], live: Array, *batches: Array | None) -> PyTree:
-    """Like `vmap`, but it skips each block of rows in which none is live, leaving zeros.
-
-    A function that calls back into Python is given one row at a time, and so no dead one. Any
-    other is mapped over every row on an accelerator, where a loop would cost more than it saves.
-    """
-    function, count = jax.jit(function), len(live)
-    jaxpr = jax.make_jaxpr(function)(*jax.tree.map(lambda batch: batch[0], batches))
-    block = 1 if calls_python(jaxpr) else min(_BLOCK, count)
-    rows = jnp.arange(count + -count % block).reshape(-1, block)
-
-    def blocked(batch: Array) -> Array:
-        padded = jnp.concatenate([batch, batch[: rows.size - count]])
-        return padded.reshape(rows.shape + batch.shape[1:])
-
-    def turn(inputs: tuple[Array, PyTree]) -> PyTree:
-        needed, arguments = inputs
-        mapped = jax.vmap(function)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(mapped, *arguments))
-        return lax.cond(in_any_lane(needed), lambda: mapped(*arguments), lambda: zeros)
-
-    needed = jnp.any(blocked(live) & (rows < count), axis=1)
-
-    def skipping() -> PyTree:
-        outputs = lax.map(turn, (needed, jax.tree.map(blocked, batches)))
-        return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:])[:count], outputs)
-
-    if calls_python(jaxpr):
-        return skipping()
-    return by_platform(cpu=skipping, accelerator=lambda: jax.vmap(function)(*batches))
-
-
 def if_needed(needed: Array, work: Callable[[], PyTree], shortcut: Callable[[], PyTree]) -> PyTree:
     """work(), or the shortcut where no trial needs it. The work must be right in either case.
 
@@ -200,27 +172,59 @@ def if_needed(needed: Array, work: Callable[[], PyTree], shortcut: Callable[[], 
     return by_platform(cpu=lambda: lax.cond(in_any_lane(needed), work, shortcut), accelerator=work)
 
 
-# An array no larger than this stays in a core's cache.
-CACHED_BYTES = 2**20
-# A block has a few arrays alive at once.
-_BLOCK_BYTES = CACHED_BYTES // 3
-# A larger batch gains more by sharing its kernels among cores.
-_LARGEST_BYTES = 16 * CACHED_BYTES
+def map_live(function: Callable[..., PyTree], live: Array, *batches: Array | None) -> PyTree:
+    """Like `vmap`, where only the results of the `live` rows matter.
+
+    A function that calls Python is given the live rows one at a time, and never another.
+    """
+    if is_eager() and not is_traced(live) and live.any():
+        rows = {i: function(*_row(batches, i)) for i in np.flatnonzero(live)}
+        zeros = jax.tree.map(jnp.zeros_like, next(iter(rows.values())))
+        return jax.tree.map(
+            lambda *a: jnp.stack(a), *(rows.get(i, zeros) for i in range(len(live)))
+        )
+    function = jax.jit(function)
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*_row(batches, 0))
+    if not calls_python(jaxpr):
+        count = jnp.max(jnp.where(live, lax.iota(np.int32, len(live)) + 1, 0))
+        return _map_blocks(function, batches, count, _LIVE_ROWS)
+
+    def call_or_skip(inputs: tuple[Array, PyTree]) -> PyTree:
+        zeros = jax.tree.map(jnp.zeros_like, shapes)
+        return lax.cond(in_any_lane(inputs[0]), lambda: function(*inputs[1]), lambda: zeros)
+
+    return lax.map(call_or_skip, (live, batches))
 
 
 def map_cached(
     function: Callable[..., PyTree], row_bytes: int, data_bytes: int, *batches: Array | None
 ) -> PyTree:
-    """Like `vmap`, given the largest array of one row and the size of the data that all read."""
-    count = len(jax.tree.leaves(batches)[0])
+    """Like `vmap`, in blocks of rows whose arrays stay in a core's cache.
+
+    `row_bytes` is the size of one row's largest array, and `data_bytes` that of what all rows read.
+    """
+    length = len(jax.tree.leaves(batches)[0])
+    if is_eager():
+        # This is then a Python loop, which gives the function numbers where `vmap` gives tracers.
+        return lax.map(lambda row: function(*row), batches)
     # Every block reads the data again, so that must stay cached too.
-    if not CACHED_BYTES < count * row_bytes <= _LARGEST_BYTES or data_bytes > _BLOCK_BYTES:
+    if not CACHED_BYTES < length * row_bytes <= _LARGEST_BYTES or data_bytes > _BLOCK_BYTES:
         return jax.vmap(function)(*batches)
-    rows = max(n for n in range(1, max(_BLOCK_BYTES // row_bytes, 1) + 1) if count % n == 0)
+    most = max(_BLOCK_BYTES // row_bytes, 1)
+    size = max(rows for rows in range(1, most + 1) if length % rows == 0)
+    return _map_blocks(function, batches, np.int32(length), size)
 
-    def in_blocks() -> PyTree:
-        blocks = jax.tree.map(lambda a: a.reshape(count // rows, rows, *a.shape[1:]), batches)
-        outputs = lax.map(lambda block: jax.vmap(function)(*block), blocks)
-        return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), outputs)
 
-    return by_platform(cpu=in_blocks, accelerator=lambda: jax.vmap(function)(*batches))
+def _map_blocks(function: Callable[..., PyTree], batches: PyTree, count: Any, size: int) -> PyTree:
+    def body(block: Block, _: None) -> tuple[None, PyTree]:
+        return None, jax.vmap(function)(*block.of(batches))
+
+    length = len(jax.tree.leaves(batches)[0])
+    return by_platform(
+        cpu=lambda: scan_blocks(body, None, count, length, size=size)[1],
+        accelerator=lambda: jax.vmap(function)(*batches),
+    )
+
+
+def _row(batches: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda batch: batch[index], batches)
