@@ -57,7 +57,10 @@ def map_lanes(
             for array, flag in zip(inputs[count:], given, strict=True)
         ]
         outputs = Interpreter(width).run(ClosedJaxpr(jaxpr.jaxpr, inputs[:count]), values, wanted)
-        one_lane = [_one_of(a, -1) if flag else a for a, flag in zip(outputs, wanted, strict=True)]
+        one_lane = [
+            _one_of(a, -1) if flag else jax.typeof(a)
+            for a, flag in zip(outputs, wanted, strict=True)
+        ]
         check_same_types(one_lane, jaxpr.out_avals)
         return [_moved(a, -1, axis) if flag else a for a, flag in zip(outputs, wanted, strict=True)]
 
