@@ -1,6 +1,7 @@
 """Immutable records that JAX treats as pytrees."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
@@ -24,7 +25,7 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         own = vars(cls)
-        _settle_kinds(cls)
+        _mark_static_fields(cls)
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init="__init__" not in own)(cls)
         _register(cls)
 
@@ -48,43 +49,47 @@ class Record:
         vars(self).update(values)
 
 
-def _settle_kinds(cls: type[Record]) -> None:
-    """A new default for an inherited field, annotated or not, leaves it the same kind of field.
+def _mark_static_fields(cls: type[Record]) -> None:
+    """Decide which of a subclass's fields are static.
 
-    A new field whose default is a flag or a name is static.
+    An inherited field that gets a new default, annotated or not, stays static or traced as it was.
+    A new field whose default is a bool or a string is static, since JAX cannot trace those values.
     """
     annotations = dict(inspect.get_annotations(cls))
     for name, field in getattr(cls, "__dataclass_fields__", {}).items():
         value = vars(cls).get(name, field)
-        # ClassVars are listed too, under another type of field.
+        # `__dataclass_fields__` also lists ClassVars, which `dataclasses.fields` leaves out.
         inherited = field in dataclasses.fields(cls)
         if inherited and not isinstance(value, dataclasses.Field | property):
             annotations.setdefault(name, field.type)
             setattr(cls, name, dataclasses.field(default=value, metadata=field.metadata))
     for name in annotations:
-        # No such value can be a leaf.
         if isinstance(vars(cls).get(name), bool | str) and "ClassVar" not in str(annotations[name]):
             setattr(cls, name, static(default=vars(cls)[name]))
     cls.__annotations__ = annotations
 
 
 def _register(cls: type[Record]) -> None:
-    fields = dataclasses.fields(cls)
-    fixed = [field.name for field in fields if field.metadata.get("static")]
-    traced = [field.name for field in fields if field.name not in fixed]
-    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+    # The fields are read at first use, because cloudpickle rebuilds a class empty and fills it in
+    # only after this has run.
+    @functools.cache
+    def names() -> tuple[list[str], list[str]]:
+        fields = dataclasses.fields(cls)
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        return fixed, [field.name for field in fields if field.name not in fixed]
 
     def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
-        values = vars(record)
+        values, (fixed, traced) = vars(record), names()
         return [values[name] for name in traced], tuple(values[name] for name in fixed)
 
     def flatten_with_keys(record: Record) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children, settings = flatten(record)
+        keys = map(jax.tree_util.GetAttrKey, names()[1])
         return list(zip(keys, children, strict=True)), settings
 
     def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> Record:
         # JAX rebuilds pytrees around gradients and placeholders, which must skip validation.
-        record = object.__new__(cls)
+        record, (fixed, traced) = object.__new__(cls), names()
         vars(record).update(zip([*fixed, *traced], [*settings, *children], strict=True))
         return record
 
