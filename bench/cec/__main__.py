@@ -41,7 +41,7 @@ def ours(algorithm, dim, numbers, budget, trials):
 
 
 def minion(algorithm, dim, budget, runs):
-    """Each function's errors, and the CPU seconds an evaluation. It runs F2 as well."""
+    """minionpy's errors on each function, and its CPU seconds an evaluation, F2 included."""
     start = time.process_time()
     result = minionpy.benchmark(
         "cec", runs, dim, PEER_NAMES[algorithm], max_evals=budget, dump_results=False
@@ -51,7 +51,7 @@ def minion(algorithm, dim, budget, runs):
 
 
 def share_spent(algorithm, dim, budget):
-    """How much of its budget minionpy spends. Its benchmark does not tell, so this runs again."""
+    """How much of its budget minionpy spends. Its benchmark does not say, so it is run again."""
     box, options = [(-100.0, 100.0)] * dim, {"x_tol": 0.0, "f_tol": 0.0}
 
     def evals(number):

@@ -5,7 +5,7 @@ They agree unless their means differ both significantly and materially:
 - significantly: by Welch's t-test, two-sided, at 0.05 over the number of functions compared;
 - materially: by more than 1e-8 and more than 1% of the larger mean.
 
-Welch's test serves every comparison, since of the authors' runs only moments are kept.
+Welch's test serves every comparison, because authors.csv holds only means and standard deviations.
 """
 
 from typing import NamedTuple

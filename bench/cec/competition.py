@@ -30,7 +30,7 @@ def main():
     start = time.perf_counter()
     settings = {"max_evals": BUDGET, "nthreads": cores, "dump_results": False}
     minionpy.benchmark("cec", cores, DIM, PEER_NAMES[algorithm], **settings)
-    # It runs F2 as well.
+    # minionpy also runs F2, so its time is scaled from 30 functions to 29.
     theirs = (time.perf_counter() - start) * RUNS / cores * len(SUITE) / 30
 
     with tempfile.TemporaryDirectory() as folder:

@@ -2,7 +2,7 @@
 
 It sets L-SHADE beside our DE, and CMA-ES with growing restarts beside C++. The peers reach
 minionpy's C++ function through Python, so the time of those calls is measured and taken off theirs.
-Ours includes the function. The contenders take turns, and the fastest turn counts.
+Ours includes the function. The contenders alternate, and each one's fastest run counts.
 """
 
 import argparse

@@ -40,7 +40,7 @@ from jaxopt_swarm.core.search.algorithm import Algorithm
 
 class Entry(NamedTuple):
     build: Callable[..., Algorithm]
-    title: str  # shown wherever the algorithm is, so it carries any caveat
+    title: str  # appears in every listing and report, so it states any caveat
 
 
 ENTRIES = {

@@ -1,4 +1,4 @@
-"""Files of which a crash or a full disk never leaves half, and archives of arrays."""
+"""Atomic writes, so that a crash or a full disk leaves no partial file, and archives of arrays."""
 
 import contextlib
 import json
@@ -32,7 +32,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """A NumPy .npz file of the arrays, with the header as JSON. It holds no pickles."""
+    """Write a NumPy .npz file of the arrays, with the header as JSON. It holds no pickles."""
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, header=json.dumps(header).encode(), allow_pickle=False, **arrays)
 

@@ -1,4 +1,4 @@
-"""Ctrl-C for the `jaxopt-swarm` command: exit status 130, soon, whatever is under way.
+"""Making Ctrl-C end the `jaxopt-swarm` command soon, with status 130, whatever it is doing.
 
 Python's KeyboardInterrupt is not enough. It prints a traceback during imports, waits for native
 code such as a compilation, and is lost when it lands in a garbage collector's callback.
@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 STATUS = 130
 _SECONDS_TO_CLEAN_UP = 2
 _SHOW_CURSOR = b"\x1b[?25h"
-_leaving = threading.RLock()
+_exit_lock = threading.RLock()
 
 
 def _is_the_command() -> bool:
@@ -29,32 +29,32 @@ def _is_the_command() -> bool:
     return any(os.path.basename(a).removesuffix(".exe") == "jaxopt-swarm" for a in sys.argv[:1])
 
 
-def _leave(*_: Any) -> NoReturn:
-    """End without waiting for other threads. Files are written atomically, so none is torn."""
-    _leaving.acquire()
+def _exit_now(*_: Any) -> NoReturn:
+    """Exit without waiting for other threads. Files are written atomically, so none is damaged."""
+    _exit_lock.acquire()
     with contextlib.suppress(OSError):
         os.write(2, _SHOW_CURSOR * os.isatty(2) + b"Interrupted.\n")
     os._exit(STATUS)
 
 
 def _watch(reader: socket.socket, writer: socket.socket) -> None:
-    """It holds both ends, so that neither is ever closed."""
+    """Exit soon after Ctrl-C. `writer` is passed only so that it is never garbage collected."""
     while reader.recv(1) != bytes([signal.SIGINT]):
         pass
     time.sleep(_SECONDS_TO_CLEAN_UP)
-    _leave()
+    _exit_now()
 
 
 @contextlib.contextmanager
 def time_to_clean_up() -> Iterator[None]:
-    """Within this, Ctrl-C first raises KeyboardInterrupt. The command ends whatever comes of it."""
-    if signal.getsignal(signal.SIGINT) is not _leave:
+    """Let Ctrl-C raise KeyboardInterrupt, so that clean-up runs. The command then exits anyway."""
+    if signal.getsignal(signal.SIGINT) is not _exit_now:
         yield
         return
-    heard = threading.Event()
+    interrupted = threading.Event()
 
     def interrupt(*_: Any) -> None:
-        heard.set()
+        interrupted.set()
         raise KeyboardInterrupt
 
     # Python writes each signal's number here at once, even while native code has the main thread.
@@ -63,16 +63,17 @@ def time_to_clean_up() -> Iterator[None]:
     signal.set_wakeup_fd(writer.fileno())
     threading.Thread(target=_watch, args=(reader, writer), daemon=True).start()
     report = sys.unraisablehook
-    sys.unraisablehook = lambda lost: None if heard.is_set() else report(lost)
+    # An interrupt that is lost in a callback would otherwise be printed.
+    sys.unraisablehook = lambda lost: None if interrupted.is_set() else report(lost)
     signal.signal(signal.SIGINT, interrupt)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, _leave)
-        if heard.is_set():
-            _leave(signal.SIGINT, None)
+        signal.signal(signal.SIGINT, _exit_now)
+        if interrupted.is_set():
+            _exit_now(signal.SIGINT, None)
 
 
-# A shell has background jobs ignore Ctrl-C, and that stands.
+# A shell makes its background jobs ignore Ctrl-C. The handler is not installed in that case.
 if _is_the_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-    signal.signal(signal.SIGINT, _leave)
+    signal.signal(signal.SIGINT, _exit_now)

@@ -6,12 +6,12 @@ import math
 MOST_ELEMENTS = 2**31 - 1
 LONGEST_SIDE = math.isqrt(MOST_ELEMENTS)
 MOST_VARIABLES = 10_000_000
-# Drawing a rotation takes the cube of this in time.
+# The time to draw a random rotation grows with the cube of the dimension.
 MOST_ROTATED = 20_000
 
 
 def at_most(limit: int, name: str, value: int, fix: str = "") -> int:
-    """The error is that of any job which is too large."""
+    """Return `value`, or raise the MemoryError by which every job that is too large is refused."""
     if value > limit:
         raise MemoryError(f"{name} can be at most {limit:,}, got {value:,}{fix and ': '}{fix}.")
     return value

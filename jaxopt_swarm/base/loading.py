@@ -45,7 +45,7 @@ def _module(path: Path, source: str) -> types.ModuleType:
     module = types.ModuleType("_user_" + hashlib.sha256(bytes(path)).hexdigest()[:12])
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    # As for a script, its neighbours can be imported.
+    # Like a script, the file can import the modules in its own folder.
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     exec(compile(source, str(path), "exec"), vars(module))

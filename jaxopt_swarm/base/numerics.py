@@ -18,7 +18,7 @@ def float_dtype() -> np.dtype:
 
 @contextlib.contextmanager
 def standard_promotion() -> Iterator[None]:
-    """The library's code relies on NumPy's broadcasting, whatever JAX is set to."""
+    """Allow the implicit rank and dtype promotion that the library needs, even if JAX is strict."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
@@ -52,6 +52,6 @@ def round_half_up(value: float) -> int:
 def take(array: Array, index: Array) -> Array:
     """Rows of `array`. Indices must be in range: checking them slows a gather."""
     if len(array) == 1:
-        # XLA would fold the indices of all the trials into a constant.
+        # With one row every index is 0, and XLA would store those of all trials as a constant.
         return jnp.broadcast_to(array[0], jnp.shape(index) + array.shape[1:])
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

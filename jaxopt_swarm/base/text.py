@@ -1,9 +1,9 @@
-"""Reading text files as people save them."""
+"""Reading text files in UTF-8, UTF-16 or UTF-32, with any line ends."""
 
 import codecs
 from pathlib import Path
 
-# UTF-32's marks begin with UTF-16's, so they come first.
+# UTF-32's little-endian byte-order mark begins with UTF-16's, so it must be tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

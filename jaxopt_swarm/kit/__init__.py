@@ -1,6 +1,6 @@
-"""All that an algorithm's file needs. The built-in algorithms are made of it.
+"""The public building blocks of an algorithm, from which the built-in ones are made too.
 
-The operators live here; the rest is gathered from the layers below.
+The operators are defined in this folder. The rest is re-exported from the layers below.
 """
 
 from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
@@ -17,10 +17,9 @@ from jaxopt_swarm.core.search.options import coefficient, named, scheduled
 from jaxopt_swarm.core.search.random import Random
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
+from jaxopt_swarm.kit.boundaries import halfway_to_bound, reflect, wrap
 from jaxopt_swarm.kit.chaos import chaotic
-from jaxopt_swarm.kit.choosing import partners, permutation, roulette, tournament
-from jaxopt_swarm.kit.flights import levy
-from jaxopt_swarm.kit.walls import halfway_to_bound, reflect, wrap
+from jaxopt_swarm.kit.sampling import levy, partners, permutation, roulette, tournament
 
 __all__ = [
     "Algorithm",

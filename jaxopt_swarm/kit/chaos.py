@@ -1,7 +1,7 @@
 """Ten chaotic maps, in their customary forms.
 
-Orbits are computed ahead in float64. In float32 several collapse to a fixed point within a
-thousand steps.
+Orbits are computed in advance and in float64, because in float32 several collapse to a fixed point
+within a thousand steps.
 """
 
 import functools
@@ -45,8 +45,11 @@ _STARTS = {"gauss": 0.37, "tent": 0.37}
 
 
 @functools.lru_cache(maxsize=64)
-def orbit(name: str, start: float | None = None, called: str = "start") -> np.ndarray:
-    """A map's first `ORBIT_LENGTH` values, with those on [-1, 1] rescaled to [0, 1]."""
+def orbit(name: str, start: float | None = None, option: str = "start") -> np.ndarray:
+    """A map's first `ORBIT_LENGTH` values, with those on [-1, 1] rescaled to [0, 1].
+
+    `option` is the name by which the caller's user knows `start`, for the error message.
+    """
     values = [_STARTS.get(name, 0.7) if start is None else start]
     try:
         for k in range(1, ORBIT_LENGTH):
@@ -58,7 +61,7 @@ def orbit(name: str, start: float | None = None, called: str = "start") -> np.nd
     if not in_range or np.unique(scaled[-1000:]).size < 100:
         fate = "gets stuck" if in_range else "leaves its range"
         raise ValueError(
-            f"The {name} map {fate} from {called}={values[0]}. Choose another start, "
+            f"The {name} map {fate} from {option}={values[0]}. Choose another start, "
             "or leave it out."
         )
     scaled.flags.writeable = False

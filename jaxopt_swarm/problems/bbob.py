@@ -53,7 +53,7 @@ def get(number: int, dim: int | None, instance: int | None, rotate: int | None) 
     dim = whole_number("dim for BBOB", DEFAULT_DIM if dim is None else dim, 2)
     instance = whole_number("shift (the instance)", 1 if instance is None else instance, 0)
     function, objective = definition(number, at_most(MOST_ROTATED, "dim for BBOB", dim))
-    # Always in float64, so that the optimum and the rotations do not depend on the precision.
+    # The instance is drawn in float64, so that it does not depend on the working precision.
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         drawn = function.sample(jax.random.key(100 * instance + number, impl="threefry2x32"))
         args = tuple(

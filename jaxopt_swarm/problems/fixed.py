@@ -1,4 +1,4 @@
-"""F14 to F23 of Yao, Liu and Lin (1999), and Schaffer's F6: each of one dimension."""
+"""F14 to F23 of Yao, Liu and Lin (1999), and Schaffer's F6: each has a fixed dimension."""
 
 import functools
 import math
@@ -84,8 +84,8 @@ def branin(x: Array) -> Array:
 
 
 def goldstein_price(x: Array) -> Array:
-    # Both factors regrouped about the minimum. As usually printed they cancel there, and a search
-    # finds rounding errors 1e-4 below the true value in float32.
+    # Both factors are expanded around the minimum. In the usual form their terms cancel there, and
+    # in float32 a search finds rounding errors that lie 1e-4 below the true minimum.
     s, t = x[0] + x[1] + 1, 2 * x[0] - 3 * x[1] - 3
     return (1 + s**2 * (3 * s**2 - 20 * s + 36)) * (3 + t**2 * (3 * t**2 + 20 * t + 36))
 

@@ -14,12 +14,16 @@ from jaxopt_swarm.core.problem.problem import Function, Problem
 
 # A shifted optimum lies in this central share of each range.
 _CENTRAL_SHARE = 0.8
-# With this, the mirror image of Schwefel 2.26's optimum is about as good as its next valley.
+# Mirroring gives Schwefel 2.26 a second copy of its optimum. With this penalty weight, the copy is
+# about as good as the function's second-best valley.
 _FENCE_WEIGHT = 25.0
 
 
 class Fence(NamedTuple):
-    """The original box, for problems that have lower values or no meaning outside it."""
+    """The original box, for problems that have lower values or no meaning outside it.
+
+    A point outside is mirrored back in, and pays `weight` times its squared relative distance.
+    """
 
     lower: Any
     upper: Any
@@ -27,18 +31,18 @@ class Fence(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """The original is scored at `origin + turn @ (x - optimum)`."""
+    """The original is scored at `origin + matrix @ (x - optimum)`."""
 
     optimum: Any
     origin: Any
-    turn: Any
+    matrix: Any
     fence: Fence | None
 
     def locate(self, x: Array) -> tuple[Array, Array | float]:
-        """The original's point, and the price of having been mirrored back into its box."""
+        """The point at which to score the original, and the penalty if it had to be mirrored."""
         offset = x - as_float(self.optimum)
-        if self.turn is not None:
-            offset = jnp.dot(as_float(self.turn), offset, precision=lax.Precision.HIGHEST)
+        if self.matrix is not None:
+            offset = jnp.dot(as_float(self.matrix), offset, precision=lax.Precision.HIGHEST)
         y = as_float(self.origin) + offset
         if self.fence is None:
             return y, 0.0
@@ -49,7 +53,7 @@ class Placement(NamedTuple):
         return jnp.where(beyond > 0, mirrored, y), weight * jnp.mean(beyond**2)
 
 
-# These compare by value, so that another seed does not recompile.
+# The two wrappers compare by value, so that a problem with another seed reuses compiled programs.
 @dataclasses.dataclass(frozen=True)
 class _MovedObjective:
     fun: Function
@@ -60,8 +64,8 @@ class _MovedObjective:
 
     def __call__(self, x: Array, *rest: Any) -> Array:
         *key, placement = rest
-        y, price = placement.locate(x)
-        return self.fun(y, *key) + price
+        y, penalty = placement.locate(x)
+        return self.fun(y, *key) + penalty
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,11 +77,11 @@ class _MovedConstraints:
 
 
 def moved(problem: Problem, shift: int | None, rotate: int | None, fenced: bool) -> Problem:
-    """Move the optimum, turn the problem about it, or both. Discrete variables stay as they are."""
+    """Move the optimum, rotate the problem about it, or both. Discrete variables do not move."""
     lower, upper, optimum = problem.lower, problem.upper, problem.x_opt.copy()
     width = upper - lower
     free = np.setdiff1d(np.flatnonzero(~problem.integer), list(problem.choices))
-    name, turn = problem.name, None
+    name, matrix = problem.name, None
     if shift is not None:
         fractions = _generator("shift", shift).uniform(-0.5, 0.5, problem.dim) * _CENTRAL_SHARE
         optimum[free] = (lower + (0.5 + fractions) * width)[free]
@@ -85,13 +89,13 @@ def moved(problem: Problem, shift: int | None, rotate: int | None, fenced: bool)
     if rotate is not None:
         rotation = np.eye(at_most(MOST_ROTATED, "dim with rotate", problem.dim))
         rotation[np.ix_(free, free)] = _rotation(_generator("rotate", rotate), len(free))
-        # Ranges are equalised first, which changes nothing in a cube.
-        turn = width[:, None] / width[None, :] * rotation
+        # The rotation acts on coordinates scaled to equal ranges. In a cube the scales cancel.
+        matrix = width[:, None] / width[None, :] * rotation
         name = f"{name}_rotated"
-    return placed(problem, optimum, turn, fenced, name)
+    return placed(problem, optimum, matrix, fenced, name)
 
 
-def placed(problem: Problem, optimum: Any, turn: Any, fenced: bool, name: str | None) -> Problem:
+def placed(problem: Problem, optimum: Any, matrix: Any, fenced: bool, name: str | None) -> Problem:
     """The problem with its optimum at a given point."""
     fence = (
         Fence(problem.lower, problem.upper, _FENCE_WEIGHT * abs(problem.f_opt)) if fenced else None
@@ -99,7 +103,7 @@ def placed(problem: Problem, optimum: Any, turn: Any, fenced: bool, name: str | 
     return problem.replace(
         fun=_MovedObjective(problem.fun),
         ineq=problem.ineq and _MovedConstraints(problem.ineq),
-        args=(Placement(optimum, problem.x_opt, turn, fence),),
+        args=(Placement(optimum, problem.x_opt, matrix, fence),),
         name=name,
         f_opt=problem.f_opt,
         x_opt=optimum,
@@ -113,7 +117,7 @@ def _generator(purpose: str, seed: int) -> np.random.RandomState:
 
 
 def _rotation(generator: np.random.RandomState, dim: int) -> np.ndarray:
-    """Uniform over rotations (Mezzadri, 2007)."""
+    """A uniformly random rotation matrix (Mezzadri, 2007)."""
     q, r = np.linalg.qr(generator.standard_normal((dim, dim)))
     q *= np.sign(np.diag(r))
     q[:, 0] *= np.sign(np.linalg.det(q))

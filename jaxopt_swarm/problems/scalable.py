@@ -30,7 +30,7 @@ def schwefel_1_2(x: Array) -> Array:
 
 
 def schwefel_2_21(x: Array) -> Array:
-    # Vectorised maxima do not all propagate NaN.
+    # Some of XLA's vectorised maxima drop NaN, so it is turned into infinity first.
     return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)))
 
 
@@ -75,21 +75,21 @@ def griewank(x: Array) -> Array:
     return jnp.sum(x**2) / 4000 - ripple + 1
 
 
-def _wall(x: Array, edge: float) -> Array:
+def _penalty(x: Array, edge: float) -> Array:
     return jnp.sum(100 * jnp.maximum(jnp.abs(x) - edge, as_float(0.0)) ** 4)
 
 
 def penalized_1(x: Array) -> Array:
-    y = (x + 1) / 4  # the source's y, less 1
+    y = (x + 1) / 4  # the paper's y, minus 1
     ripple = 10 * sin_pi(y) ** 2
     inner = ripple[0] + jnp.sum(y[:-1] ** 2 * (1 + ripple[1:])) + y[-1] ** 2
-    return math.pi / x.size * inner + _wall(x, 10)
+    return math.pi / x.size * inner + _penalty(x, 10)
 
 
 def penalized_2(x: Array) -> Array:
     ripple = sin_pi(3 * x) ** 2
     last = (x[-1] - 1) ** 2 * (1 + sin_pi(2 * x[-1]) ** 2)
-    return 0.1 * (ripple[0] + jnp.sum((x[:-1] - 1) ** 2 * (1 + ripple[1:])) + last) + _wall(x, 5)
+    return 0.1 * (ripple[0] + jnp.sum((x[:-1] - 1) ** 2 * (1 + ripple[1:])) + last) + _penalty(x, 5)
 
 
 class Scalable(NamedTuple):

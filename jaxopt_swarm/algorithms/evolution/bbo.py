@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_swarm.algorithms.operators.coordinates import take_coordinates
+from jaxopt_swarm.algorithms.operators.selection import take_coordinates
 from jaxopt_swarm.kit import (
     Algorithm,
     State,
@@ -54,7 +54,7 @@ class BBO(Algorithm):
         x = ranked.x
         chance, wheel = random.uniform_pair("migration", x.shape)
         # From the worst habitat up, the weights are 1, 2, 3... Their running sums are the
-        # triangular numbers, so a square root finds where the wheel stops.
+        # triangular numbers, so a square root gives the habitat that the roulette wheel picks.
         from_worst = ((jnp.sqrt(1 + 4.0 * size * (size + 1) * wheel) - 1) / 2).astype(np.int32)
         source, own = jnp.maximum(size - 1 - from_worst, 0), np.arange(size, dtype=np.int32)
         immigration = as_float(np.arange(1, size + 1)[:, None] / (size + 1))

@@ -69,16 +69,16 @@ class DE(Algorithm):
         x, best, kind = state.population.x, state.leader.x, self.strategy[:-3]
         picks = distinct_others(state.random, len(x), [len(x)] * _PARTNERS[kind])
         partners = [take(x, pick) for pick in picks]
-        weight = self.mutation + self.dither * state.random.uniform("dither", (len(x), 1))
+        F = self.mutation + self.dither * state.random.uniform("dither", (len(x), 1))
         base = (
             partners.pop(0) if kind.startswith("rand") else best if kind.startswith("best") else x
         )
         step = sum(a - b for a, b in zip(partners[::2], partners[1::2], strict=True))
-        return base + weight * (step + (best - base) if "tobest" in kind else step)
+        return base + F * (step + (best - base) if "tobest" in kind else step)
 
 
-def _exponential_mask(random: Random, shape: tuple[int, ...], rate: Array | float) -> Array:
+def _exponential_mask(random: Random, shape: tuple[int, ...], CR: Array | float) -> Array:
     size, dim = shape
     along = (jnp.arange(dim) - random.integers("forced", (size, 1), dim)) % dim
-    # The run passes k further coordinates with probability rate^k.
-    return (along == 0) | (random.uniform("run", (size, 1)) < jnp.asarray(rate) ** along)
+    # The run passes k further coordinates with probability CR^k.
+    return (along == 0) | (random.uniform("run", (size, 1)) < jnp.asarray(CR) ** along)

@@ -5,16 +5,17 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_swarm.algorithms.evolution.lshade import LSHADE, Controls, Successes, about, elite_size
+from jaxopt_swarm.algorithms.evolution.lshade import LSHADE, Controls, SHADEMemory, elite_size
 from jaxopt_swarm.algorithms.operators.differential import other_than
 from jaxopt_swarm.algorithms.operators.shrinking import spent
+from jaxopt_swarm.algorithms.operators.successes import draw_F_and_CR
 from jaxopt_swarm.kit import Random, State, coefficient, round_half_up, static, take
 
 _LAST_SLOT = 0.9
 
 
 class JSO(LSHADE):
-    """L-SHADE with F and CR held back early, and a pull to the best that grows; second at CEC 2017.
+    """L-SHADE with early limits on F and CR, and a growing pull to the best; second at CEC 2017.
 
     With s the share of the evaluations spent, the mutant is
 
@@ -29,8 +30,9 @@ class JSO(LSHADE):
     Congress on Evolutionary Computation (2017). The rules and defaults are those of their code.
 
     Departures and guesses:
-        - The size is geometric in the step, and s follows from it, so only a horizon is needed.
-        - The code renews p's share only when the size falls; we do so every step.
+        - The size falls by a constant factor each step, as in `LSHADE`, and s is computed from it.
+        - The authors' code updates the share from which p is drawn only when the size falls. We
+          update it at every step.
         - In one dimension, where the formula gives no members, the size is that for two.
 
     Attributes:
@@ -50,19 +52,19 @@ class JSO(LSHADE):
 
     def _controls(self, state: State, random: Random, rows: Array, size: Array) -> Controls:
         slot, s = random.integers("slot", rows.shape, self.memory_size), spent(state)
-        weights, rates = (
+        M_F, M_CR = (
             jnp.where(slot == self.memory_size - 1, _LAST_SLOT, take(means, slot))
             for means in (state.memory.weights, state.memory.rates)
         )
-        weight, rate = about(random, weights, rates)
-        weight = jnp.minimum(weight, jnp.where(s < 0.6, 0.7, 1))
-        rate = jnp.maximum(rate, jnp.where(s < 0.25, 0.7, jnp.where(s < 0.5, 0.6, 0)))
+        F, CR = draw_F_and_CR(random, M_F, M_CR)
+        F = jnp.minimum(F, jnp.where(s < 0.6, 0.7, 1))
+        CR = jnp.maximum(CR, jnp.where(s < 0.25, 0.7, jnp.where(s < 0.5, 0.6, 0)))
         elite = elite_size(self.best_share * (1 - s / 2), size)
-        leader = other_than(
+        pbest = other_than(
             random.uniform("elite", rows.shape), elite, jnp.where(s < 0.5, rows, elite)
         )
-        pull = weight * jnp.where(s < 0.2, 0.7, jnp.where(s < 0.4, 0.8, 1.2))
-        return Controls(weight, rate, leader, pull)
+        F_pbest = F * jnp.where(s < 0.2, 0.7, jnp.where(s < 0.4, 0.8, 1.2))
+        return Controls(F, CR, pbest, F_pbest)
 
-    def _means(self, memory: Successes, weight: Array, rate: Array) -> tuple[Array, Array]:
-        return (memory.weights + weight) / 2, (memory.rates + rate) / 2
+    def _new_means(self, memory: SHADEMemory, F: Array, CR: Array) -> tuple[Array, Array]:
+        return (memory.weights + F) / 2, (memory.rates + CR) / 2

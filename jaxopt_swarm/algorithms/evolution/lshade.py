@@ -15,13 +15,7 @@ from jaxopt_swarm.algorithms.operators.loops import (
     overwritten,
 )
 from jaxopt_swarm.algorithms.operators.shrinking import Shrinking, sizes
-from jaxopt_swarm.algorithms.operators.successes import (
-    draw_weights,
-    gains,
-    lehmer,
-    rates_about,
-    slot_to_write,
-)
+from jaxopt_swarm.algorithms.operators.successes import draw_F_and_CR, gains, lehmer_mean, next_slot
 from jaxopt_swarm.kit import (
     Members,
     Random,
@@ -36,32 +30,33 @@ from jaxopt_swarm.kit import (
     whole_number,
 )
 
-# The mean of crossover rates that were all 0. A negative mean gives the rate 0.
+# The paper's terminal value, stored when every successful CR was 0. Such a slot gives CR = 0.
 TERMINAL = -1.0
 
 
-class Successes(NamedTuple):
-    weights: Array  # remembered means of F
-    rates: Array  # and of CR
-    cursor: Array
-    archive: Array  # parents that lost
-    archived: Array
+class SHADEMemory(NamedTuple):
+    weights: Array  # M_F, the remembered means of F
+    rates: Array  # M_CR, the remembered means of CR
+    cursor: Array  # the slot of both that is overwritten next
+    archive: Array  # parents that their trials beat
+    archived: Array  # how many rows of the archive are in use
 
 
 class Controls(NamedTuple):
-    """What each member's trial is made with."""
+    """The control parameters of each member's trial."""
 
-    weight: Array  # F
-    rate: Array  # CR
-    leader: Array  # the row of p
-    pull: Array  # the weight of p - x
+    F: Array
+    CR: Array
+    pbest: Array  # the row of p
+    F_pbest: Array  # the factor of p - x
 
 
 class LSHADE(Shrinking):
     """Differential evolution that learns F and CR from successes, in a shrinking population.
 
-    Each member picks a remembered pair at random, and draws CR from a normal and F from a positive
-    Cauchy about it, both of scale 0.1 and capped at 1. Its mutant is
+    The algorithm remembers `memory_size` pairs of means for F and CR. Each member picks a pair at
+    random, and draws CR from a normal and F from a positive Cauchy distribution around it, both of
+    scale 0.1 and capped at 1. Its mutant is
 
         x + F (p - x) + F (a - b)
 
@@ -71,7 +66,7 @@ class LSHADE(Shrinking):
     Lehmer means of the F and CR that improved, weighted by how much. The worst members leave, so
     that the size falls from `pop_size` to 4, linearly in the evaluations.
 
-    Evaluations per step: the current size. Those that have left are neither scored nor counted.
+    Evaluations per step: the current size. Removed members are neither scored nor counted.
 
     Tanabe and Fukunaga, "Improving the search performance of SHADE using linear population size
     reduction", IEEE Congress on Evolutionary Computation (2014).
@@ -80,10 +75,10 @@ class LSHADE(Shrinking):
         - The defaults are the paper's, and the archive takes beaten parents, as the paper says.
           The authors' release 1.0.0 has these defaults but archives the winners by mistake. Their
           1.0.1 archives parents, and is `memory_size=5, archive_rate=1.4`.
-        - The size is geometric in the step, which is the paper's rule but for rounding, and needs
-          only a horizon.
+        - The size falls by a constant factor each step. But for rounding this is the paper's linear
+          fall in the evaluations, and it also works when only a number of steps is given.
         - As in the authors' code, a loser overwrites a random entry of a full archive, a shrinking
-          archive drops its last entries, and p is among at least two.
+          archive drops its last entries, and p is drawn from at least two members.
 
     Attributes:
         pop_size: the first size; by default 18 times the dimension.
@@ -105,11 +100,11 @@ class LSHADE(Shrinking):
 
     def start(self, state: State, problem: Task) -> State:
         size, zero = len(state.population.x), jnp.zeros((), np.int32)
-        weights, rates = (jnp.full(self.memory_size, as_float(mean)) for mean in self._first_means)
+        M_F, M_CR = (jnp.full(self.memory_size, as_float(mean)) for mean in self._first_means)
         archive = jnp.zeros((max(round_half_up(self.archive_rate * size), 1), problem.dim))
         return state.replace(
             population=state.population[state.order(state.population)],
-            memory=Successes(weights, rates, zero, archive, zero),
+            memory=SHADEMemory(M_F, M_CR, zero, archive, zero),
         )
 
     def advance(self, state: State, problem: Task) -> State:
@@ -117,84 +112,67 @@ class LSHADE(Shrinking):
         parents, memory, (size, next_size) = state.population, state.memory, sizes(state)
         x, index = parents.x, jnp.arange(len(parents.x))
 
-        def compete(block: Block, score: Score) -> tuple[Members, Members, Array, Array]:
+        def make_trials(block: Block, score: Score) -> tuple[Members, Members, Array, Array]:
             random, own = state.random.from_row(block.start), block.of(parents)
-            weight, rate, leader, pull = self._controls(state, random, block.rows, size)
+            F, CR, pbest, F_pbest = self._controls(state, random, block.rows, size)
             a, b = distinct_others(random, len(x), [size, size + memory.archived], block)
             loser = take(memory.archive, jnp.clip(b - size, 0, len(memory.archive) - 1))
             second = jnp.where((b < size)[:, None], take(x, jnp.minimum(b, size - 1)), loser)
-            mutant = own.x + pull[:, None] * (take(x, leader) - own.x)
+            mutant = own.x + F_pbest[:, None] * (take(x, pbest) - own.x)
             mutant = halfway_to_bound(
-                problem.box, mutant + weight[:, None] * (take(x, a) - second), own.x
+                problem.box, mutant + F[:, None] * (take(x, a) - second), own.x
             )
-            crossed = binomial_mask(random, mutant.shape, rate[:, None])
+            crossed = binomial_mask(random, mutant.shape, CR[:, None])
             trials = score(jnp.where(crossed, mutant, own.x))
-            return (
-                own.where(state.better(own, trials), trials),
-                trials.replace(x=None),
-                weight,
-                rate,
-            )
+            return own.where(state.better(own, trials), trials), trials.replace(x=None), F, CR
 
-        state, (survivors, trials, weight, rate) = evaluate_blocks(state, problem, size, compete)
+        state, (survivors, trials, F, CR) = evaluate_blocks(state, problem, size, make_trials)
         trials = trials.keep(index < size)
         gain = gains(state, parents, trials)
-        here, cursor = slot_to_write(memory.cursor, self.memory_size, gain.max() > 0)
-        weights, rates = self._means(
-            memory, lehmer(gain, weight, 0.5), lehmer(gain, rate, TERMINAL)
+        slot_mask, cursor = next_slot(memory.cursor, self.memory_size, gain.max() > 0)
+        M_F, M_CR = self._new_means(
+            memory, lehmer_mean(gain, F, 0.5), lehmer_mean(gain, CR, TERMINAL)
         )
         memory = memory._replace(
-            weights=jnp.where(here, weights, memory.weights),
-            rates=jnp.where(here, rates, memory.rates),
+            weights=jnp.where(slot_mask, M_F, memory.weights),
+            rates=jnp.where(slot_mask, M_CR, memory.rates),
             cursor=cursor,
         )
         beaten, order = state.better(trials, parents), state.order(survivors, size)
 
-        def succeed(block: Block, kept: tuple[Members, Successes]) -> tuple[Members, Successes]:
+        def select(block: Block, kept: tuple[Members, SHADEMemory]) -> tuple[Members, SHADEMemory]:
             members, old = block.swap(kept[0], survivors[block.of(order)])
-            return members, self._archiving(state, kept[1], block, old.x, beaten, size)
+            return members, self._add_to_archive(state, kept[1], block, old.x, beaten, size)
 
-        ranked, memory = fold_blocks(succeed, (parents, memory), size, len(x))
-        return state.replace(
-            population=ranked.keep(index < next_size),
-            memory=memory._replace(archived=jnp.minimum(memory.archived, self._room(next_size))),
-        )
+        ranked, memory = fold_blocks(select, (parents, memory), size, len(x))
+        memory = memory._replace(archived=jnp.minimum(memory.archived, self._capacity(next_size)))
+        return state.replace(population=ranked.keep(index < next_size), memory=memory)
 
     def _controls(self, state: State, random: Random, rows: Array, size: Array) -> Controls:
         slot = random.integers("slot", rows.shape, self.memory_size)
-        weight, rate = about(
+        F, CR = draw_F_and_CR(
             random, take(state.memory.weights, slot), take(state.memory.rates, slot)
         )
-        leader = random.integers("elite", rows.shape, elite_size(self.best_share, size))
-        return Controls(weight, rate, leader, weight)
+        pbest = random.integers("elite", rows.shape, elite_size(self.best_share, size))
+        return Controls(F, CR, pbest, F)
 
-    def _means(self, memory: Successes, weight: Array, rate: Array) -> tuple[Array, Array]:
+    def _new_means(self, memory: SHADEMemory, F: Array, CR: Array) -> tuple[Array, Array]:
         """What each remembered pair would become, given the means of this step's successes."""
-        return weight, jnp.where(memory.rates == TERMINAL, TERMINAL, rate)
+        return F, jnp.where(memory.rates == TERMINAL, TERMINAL, CR)
 
-    def _room(self, size: Array) -> Array:
+    def _capacity(self, size: Array) -> Array:
         return jnp.floor(self.archive_rate * size + 0.5).astype(np.int32)
 
-    def _archiving(
-        self, state: State, memory: Successes, block: Block, x: Array, beaten: Array, size: Array
-    ) -> Successes:
-        beaten, room = block.live & block.of(beaten), self._room(size)
-        place = memory.archived + jnp.cumsum(beaten, dtype=np.int32) - 1
-        anywhere = state.random.from_row(block.start).integers(
-            "evict", beaten.shape, jnp.maximum(room, 1)
-        )
-        return memory._replace(
-            archive=overwritten(
-                memory.archive, jnp.where(place < room, place, anywhere), x, beaten
-            ),
-            archived=memory.archived + jnp.sum(beaten, dtype=np.int32),
-        )
-
-
-def about(random: Random, weights: Array, rates: Array) -> tuple[Array, Array]:
-    """F and CR, drawn about remembered means."""
-    drawn = rates_about(rates, 0.1, random.normal("rate", rates.shape))
-    return draw_weights(random, weights), jnp.where(rates < 0, 0, drawn)
+    def _add_to_archive(
+        self, state: State, memory: SHADEMemory, block: Block, x: Array, beaten: Array, size: Array
+    ) -> SHADEMemory:
+        beaten, capacity = block.live & block.of(beaten), self._capacity(size)
+        random = state.random.from_row(block.start)
+        free = memory.archived + jnp.cumsum(beaten, dtype=np.int32) - 1
+        evicted = random.integers("evict", beaten.shape, jnp.maximum(capacity, 1))
+        archive = overwritten(memory.archive, jnp.where(free < capacity, free, evicted), x, beaten)
+        archived = memory.archived + jnp.sum(beaten, dtype=np.int32)
+        return memory._replace(archive=archive, archived=archived)
 
 
 def elite_size(share: Array | float, size: Array) -> Array:

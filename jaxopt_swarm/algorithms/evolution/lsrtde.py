@@ -12,11 +12,11 @@ from jaxopt_swarm.algorithms.operators.draws import (
     crossover_and_spares,
     index_from,
     normal_from,
-    table,
+    uniform_columns,
 )
 from jaxopt_swarm.algorithms.operators.loops import Block, Score, evaluate_blocks, fold_blocks
 from jaxopt_swarm.algorithms.operators.shrinking import Shrinking, sizes
-from jaxopt_swarm.algorithms.operators.successes import gains, lehmer, rates_about, slot_to_write
+from jaxopt_swarm.algorithms.operators.successes import draw_CR, gains, lehmer_mean, next_slot
 from jaxopt_swarm.kit import (
     Box,
     Members,
@@ -34,50 +34,51 @@ from jaxopt_swarm.kit import (
 _RANK_PRESSURE = 3
 
 
-class Lineage(NamedTuple):
-    top: Members  # the best ever, in rank order
-    queue: Array  # each member's turn to be replaced, from 0
+class LSRTDEMemory(NamedTuple):
+    top: Members  # the best members ever, in rank order
+    queue: Array  # each newest member's place in the queue to be replaced; 0 is the oldest
     success_rate: Array
-    rates: Array  # remembered means of CR
-    cursor: Array
-    pool: Array  # working space, which is cheaper to keep than to clear every step
-    extra: Any = None  # what a variant learns besides
+    rates: Array  # M_CR, the remembered means of CR
+    cursor: Array  # the slot of M_CR that is overwritten next
+    pool: Array  # a scratch buffer of points, which is cheaper to keep than to allocate each step
+    extra: Any = None  # the further memory of a subclass, such as RDEx
 
 
 class Draws(NamedTuple):
-    """The uniform numbers of each trial."""
+    """The uniform numbers of each trial, named for what they choose."""
 
     parent: Array
     slot: Array
-    leader: Array
+    pbest: Array
     first: Array
     second: Array
     forced: Array
     radius: Array
     angle: Array
-    jittered: Array  # for a variant
+    jittered: Array  # used only by RDEx
 
     def normals(self) -> tuple[Array, Array]:
-        """Two independent ones, a quarter turn apart."""
+        """Two independent normal numbers: the cosine and sine parts of one Box-Muller draw."""
         return normal_from(self.radius, self.angle), normal_from(self.radius, self.angle + 0.25)
 
 
-class Recipe(NamedTuple):
-    """How each trial is made. `leader` and `second` are rows of the top, `first` of the newest."""
+class Variation(NamedTuple):
+    """The mutation and crossover of each trial."""
 
-    weight: Array
-    rate: Array
-    leader: Array
-    first: Array
-    second: Array
-    ordered: Array | None = None  # where the three take their roles by merit instead
+    F: Array
+    CR: Array
+    pbest: Array  # the row of p in the top
+    first: Array  # the row of a among the newest
+    second: Array  # the row of b in the top
+    ordered: Array | None = None  # for RDEx: whether p, a and b are first sorted by fitness
 
 
 class LSRTDE(Shrinking):
     """Differential evolution whose F follows the success rate; first at CEC 2024.
 
-    It keeps two populations of one size: the newest members, and the top, the best ever. With r the
-    share of the last step's trials that succeeded, each trial starts from a random newest x:
+    It keeps two populations of equal size: "the newest" are the latest successful trials, and "the
+    top" are the best members ever. With r the share of the last step's trials that succeeded, each
+    trial starts from a random x among the newest:
 
         x + F (p - x) + F (a - b),  F ~ N(0.4 + 0.25 tanh(5 r), 0.02)
 
@@ -95,9 +96,10 @@ class LSRTDE(Shrinking):
     Departures and guesses:
         - A step's trials are made together. The authors' code puts each success among the newest
           before it makes the next trial, and so gets further along a curved valley.
-        - That code also keeps indices into the two populations apart, although they name unrelated
-          members, and loses a success whenever the size falls. We do neither.
-        - The size is geometric in the step, and rounded where the code truncates.
+        - That code requires an index into the newest to differ from one into the top, although they
+          name unrelated members. It also loses a success whenever the size falls. We do neither.
+        - The size falls by a constant factor each step, as in `LSHADE`. We round it, where the
+          authors' code truncates.
         - A uniform number has 24 random bits, in float64 too.
 
     Attributes:
@@ -118,7 +120,7 @@ class LSRTDE(Shrinking):
         ranked = state.population[state.order(state.population)]
         queue, rates = jnp.arange(len(ranked.x), dtype=np.int32), jnp.ones(self.memory_size)
         pool = jnp.tile(ranked.x, (3, 1))
-        memory = Lineage(ranked, queue, as_float(0.5), rates, jnp.zeros((), np.int32), pool)
+        memory = LSRTDEMemory(ranked, queue, as_float(0.5), rates, jnp.zeros((), np.int32), pool)
         return state.replace(population=ranked, memory=memory)
 
     def advance(self, state: State, problem: Task) -> State:
@@ -126,60 +128,64 @@ class LSRTDE(Shrinking):
         newest, memory, (size, _) = state.population, state.memory, sizes(state)
         live = jnp.arange(len(newest.x)) < size
 
-        def compete(block: Block, score: Score) -> tuple[Array, Members, Members, Recipe]:
+        def make_trials(block: Block, score: Score) -> tuple[Array, Members, Members, Variation]:
             random = state.random.from_row(block.start)
-            draws = Draws(*table(random, "choices", block.size, len(Draws._fields)))
+            draws = Draws(*uniform_columns(random, "choices", block.size, len(Draws._fields)))
             parents = newest[index_from(draws.parent, size)]
-            recipe = self._recipe(state, random, draws, size)
-            leader, first, second = self._partners(state, recipe)
-            mutant = parents.x + recipe.weight[:, None] * (leader - parents.x + first - second)
+            variation = self._variation(state, random, draws, size)
+            pbest, first, second = self._partners(state, variation)
+            mutant = parents.x + variation.F[:, None] * (pbest - parents.x + first - second)
             forced = index_from(draws.forced, problem.dim)
-            # A coordinate is crossed or it is not, so one spare number serves either way.
-            crossed, spare = crossover_and_spares(random, problem.dim, recipe.rate, forced)
+            # One spare number is enough: it redraws a crossed coordinate that leaves the box, or
+            # jitters one that is not crossed.
+            crossed, spare = crossover_and_spares(random, problem.dim, variation.CR, forced)
             kept = self._uncrossed(problem.box, parents.x, draws, spare)
             trials = score(jnp.where(crossed, problem.box.redraw_outside(mutant, spare), kept))
-            used = recipe._replace(rate=as_float(crossed).mean(axis=1))
+            used = variation._replace(CR=as_float(crossed).mean(axis=1))
             return trials.x, trials.replace(x=None), parents.replace(x=None), used
 
         state, (pool, trials, parents, used) = evaluate_blocks(
-            state, problem, size, compete, into=(memory.pool, None, None, None)
+            state, problem, size, make_trials, into=(memory.pool, None, None, None)
         )
         memory = memory._replace(pool=pool)
         parents, trials = parents.keep(live), trials.keep(live)
         succeeded = live & ~state.better(parents, trials)
         count = jnp.sum(succeeded, dtype=np.int32)
-        here, cursor = slot_to_write(memory.cursor, self.memory_size, count > 0)
-        memory = self._learned(memory, here, gains(state, parents, trials), used)
+        slot_mask, cursor = next_slot(memory.cursor, self.memory_size, count > 0)
+        memory = self._update_history(memory, slot_mask, gains(state, parents, trials), used)
 
         memory = memory._replace(success_rate=as_float(count) / as_float(size), cursor=cursor)
-        return _renewed(state.replace(memory=memory), trials, succeeded, count)
+        return _update_populations(state.replace(memory=memory), trials, succeeded, count)
 
-    def _recipe(self, state: State, random: Random, draws: Draws, size: Array) -> Recipe:
-        success_rate, (for_rate, for_weight) = state.memory.success_rate, draws.normals()
-        weight = 0.4 + 0.25 * jnp.tanh(5 * success_rate) + 0.02 * for_weight
-        mean_rate = take(state.memory.rates, index_from(draws.slot, self.memory_size))
+    def _variation(self, state: State, random: Random, draws: Draws, size: Array) -> Variation:
+        success_rate, (CR_noise, F_noise) = state.memory.success_rate, draws.normals()
+        F = 0.4 + 0.25 * jnp.tanh(5 * success_rate) + 0.02 * F_noise
+        mean_CR = take(state.memory.rates, index_from(draws.slot, self.memory_size))
         elite = jnp.maximum(jnp.floor(size * self.best_share * jnp.exp(-7 * success_rate)), 2)
-        leader = index_from(draws.leader, elite)
-        # The inverse of the distribution function of the ranks.
+        pbest = index_from(draws.pbest, elite)
+        # Ranks are drawn by inverting their exponential distribution function.
         share = -jnp.log(1 + math.expm1(-_RANK_PRESSURE) * draws.first) / _RANK_PRESSURE
-        first, second = index_from(share, size), other_than(draws.second, size, leader)
-        return Recipe(weight, rates_about(mean_rate, 0.05, for_rate), leader, first, second)
+        first, second = index_from(share, size), other_than(draws.second, size, pbest)
+        return Variation(F, draw_CR(mean_CR, 0.05, CR_noise), pbest, first, second)
 
-    def _partners(self, state: State, recipe: Recipe) -> tuple[Array, Array, Array]:
+    def _partners(self, state: State, variation: Variation) -> tuple[Array, Array, Array]:
         top, newest = state.memory.top.x, state.population.x
-        return take(top, recipe.leader), take(newest, recipe.first), take(top, recipe.second)
+        _, _, pbest, first, second, _ = variation
+        return take(top, pbest), take(newest, first), take(top, second)
 
     def _uncrossed(self, box: Box, x: Array, draws: Draws, spare: Array) -> Array:
         """The coordinates that trials take where they do not take the mutant's."""
         return x
 
-    def _learned(self, memory: Lineage, here: Array, gain: Array, used: Recipe) -> Lineage:
-        rates = (memory.rates + lehmer(gain, used.rate, 1.0)) / 2
-        return memory._replace(rates=jnp.where(here, rates, memory.rates))
+    def _update_history(
+        self, memory: LSRTDEMemory, slot_mask: Array, gain: Array, used: Variation
+    ) -> LSRTDEMemory:
+        rates = (memory.rates + lehmer_mean(gain, used.CR, 1.0)) / 2
+        return memory._replace(rates=jnp.where(slot_mask, rates, memory.rates))
 
 
-def _renewed(state: State, trials: Members, succeeded: Array, count: Array) -> State:
-    """Both populations, once the `count` successes are in and the worst have left."""
+def _update_populations(state: State, trials: Members, succeeded: Array, count: Array) -> State:
+    """Put the `count` successful trials into both populations, and remove the worst members."""
     newest, memory, (size, next_size) = state.population, state.memory, sizes(state)
     length = len(succeeded)
     index = jnp.arange(length, dtype=np.int32)
@@ -190,12 +196,12 @@ def _renewed(state: State, trials: Members, succeeded: Array, count: Array) -> S
     queue = jnp.where(index < size, memory.queue - count + jnp.where(replaced, size, 0), index)
     order = state.order(scores[newcomers], size)
 
-    # The top's rivals are its own members, and then the successes.
+    # The candidates for the top are its own members, followed by the successful trials.
     place = jnp.arange(2 * length, dtype=np.int32)
     behind = take(winners, jnp.clip(place - size, 0, length - 1))
-    rivals = computed_once(jnp.where(place < size, 2 * length + place, behind))
-    best = take(rivals, state.order(scores[rivals], size + count)[:length])
-    # A dead row is refilled with itself.
+    candidates = computed_once(jnp.where(place < size, 2 * length + place, behind))
+    best = take(candidates, state.order(scores[candidates], size + count)[:length])
+    # Rows beyond the current size keep their contents.
     rows = take(newcomers, order), computed_once(jnp.where(index < size, best, 2 * length + index))
 
     def save(block: Block, pool: Array) -> Array:
@@ -212,19 +218,19 @@ def _renewed(state: State, trials: Members, succeeded: Array, count: Array) -> S
     newest, top = (
         scores[own].replace(x=x).keep(stays) for own, x in zip(rows, points, strict=True)
     )
-    memory = memory._replace(top=top, queue=_closed_up(take(queue, order), stays), pool=pool)
+    memory = memory._replace(top=top, queue=_compact_queue(take(queue, order), stays), pool=pool)
     return state.replace(population=newest, memory=memory)
 
 
 def _indices_of(mask: Array) -> Array:
-    """Where the mask holds, in rising order, and then zeros."""
+    """The indices where the mask holds, in rising order and padded with zeros."""
     index = jnp.arange(len(mask), dtype=np.int32)
     place = jnp.where(mask, jnp.cumsum(mask, dtype=np.int32) - 1, len(mask))
     return jnp.zeros_like(index).at[place].set(index, mode="drop")
 
 
-def _closed_up(queue: Array, stays: Array) -> Array:
-    """The queue without the gaps that the members who leave would make."""
+def _compact_queue(queue: Array, stays: Array) -> Array:
+    """The places in the queue, renumbered from 0 among the members that stay."""
     waiting = jnp.zeros_like(queue).at[queue].set(stays.astype(np.int32), unique_indices=True)
     return jnp.where(
         stays,

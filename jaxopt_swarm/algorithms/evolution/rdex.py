@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.algorithms.evolution.lsrtde import LSRTDE, Draws, Lineage, Recipe
+from jaxopt_swarm.algorithms.evolution.lsrtde import LSRTDE, Draws, LSRTDEMemory, Variation
 from jaxopt_swarm.algorithms.operators.draws import cauchy_from, index_from
 from jaxopt_swarm.algorithms.operators.loops import if_needed
 from jaxopt_swarm.algorithms.operators.shrinking import spent
-from jaxopt_swarm.algorithms.operators.successes import draw_weights, lehmer, rates_about
+from jaxopt_swarm.algorithms.operators.successes import draw_CR, draw_F, lehmer_mean
 from jaxopt_swarm.kit import Box, Random, State, Task, as_float, coefficient, divide, take
 
 _ORDERED_FROM = 0.7
 _EXTRA_SLOT = 0.9
 
 
-class Ordering(NamedTuple):
-    weights: Array  # remembered means of F
-    share: Array  # of the trials that are ordered
+class RDExMemory(NamedTuple):
+    weights: Array  # M_F, the remembered means of F
+    share: Array  # the probability that a trial uses the ordered mutation
 
 
 class RDEx(LSRTDE):
@@ -32,11 +32,12 @@ class RDEx(LSRTDE):
 
         x + F (best - x) + F (middle - worst)
 
-    of p, a and b, each drawn in proportion to size - rank, with p among the best 0.17 (1 - s / 2).
-    Their F and CR are drawn as in `LSHADE`, about a remembered pair or, as often as about any one
-    of those, about 0.9. The remembered F is the Lehmer mean of all successes'. The share of such
-    trials is their share of the last step's gains, or `ordered_share` if either kind gained
-    nothing. All else is as in `LSRTDE`. Evaluations per step: the current size.
+    where best, middle and worst are p, a and b sorted by fitness. Each of the three is drawn in
+    proportion to size - rank, and p from the best 0.17 (1 - s / 2) of the top. Such a trial draws
+    F and CR as in `LSHADE`, around a remembered pair or around an extra pair fixed at 0.9. A
+    remembered F is the Lehmer mean of the F of all successful trials. The probability of the
+    ordered mutation is its share of the last step's gains, or `ordered_share` if either mutation
+    gained nothing. All else is as in `LSRTDE`. Evaluations per step: the current size.
 
     Tao, Yang, Zhao, Wang, Liu and Gao, "RDEx-SOP: exploitation-biased reconstructed differential
     evolution for fixed-budget bound-constrained single-objective optimization", arXiv:2603.27089.
@@ -44,8 +45,8 @@ class RDEx(LSRTDE):
 
     Departures and guesses:
         - Those of `LSRTDE`.
-        - The code's jitter has the scale 0.1 on a range of 200, and may leave the box. Ours is that
-          share of each range, and is clipped.
+        - The code's jitter has the scale 0.1 on a range of 200, and may leave the box. Ours has the
+          same ratio to each range, and is clipped.
         - The code sums gains by parent, so some are lost or stale; we sum them by trial.
         - The code divides the share of ordered trials by 1 - s in integers, that is by 1, and we
           follow it. minionpy divides in reals, and so orders nearly every late trial.
@@ -64,69 +65,74 @@ class RDEx(LSRTDE):
 
     def start(self, state: State, problem: Task) -> State:
         state = super().start(state, problem)
-        extra = Ordering(jnp.ones(self.memory_size), as_float(self.ordered_share))
+        extra = RDExMemory(jnp.ones(self.memory_size), as_float(self.ordered_share))
         return state.replace(memory=state.memory._replace(extra=extra))
 
-    def _recipe(self, state: State, random: Random, draws: Draws, size: Array) -> Recipe:
-        usual = super()._recipe(state, random, draws, size)
-        usual = usual._replace(ordered=jnp.zeros_like(usual.leader, bool))
+    def _variation(self, state: State, random: Random, draws: Draws, size: Array) -> Variation:
+        usual = super()._variation(state, random, draws, size)
+        usual = usual._replace(ordered=jnp.zeros_like(usual.pbest, bool))
         late = spent(state) >= _ORDERED_FROM
 
-        def mixed() -> Recipe:
+        def mixed() -> Variation:
             chance = random.uniform("ordered", draws.slot.shape)
             ordered = late & (chance < state.memory.extra.share)
-            # A trial is of one kind, so both kinds may use the same draws.
-            greedy = self._ordered_recipe(state, random, draws, size)._replace(ordered=ordered)
+            # A trial uses only one of the two mutations, so they can share their draws.
+            greedy = self._ordered_variation(state, random, draws, size)._replace(ordered=ordered)
             return jax.tree.map(lambda a, b: jnp.where(ordered, a, b), greedy, usual)
 
         return if_needed(late, mixed, lambda: usual)
 
-    def _ordered_recipe(self, state: State, random: Random, draws: Draws, size: Array) -> Recipe:
+    def _ordered_variation(
+        self, state: State, random: Random, draws: Draws, size: Array
+    ) -> Variation:
         slot = index_from(draws.slot, self.memory_size + 1)
-        weights, rates = (
+        M_F, M_CR = (
             take(jnp.append(means, _EXTRA_SLOT), slot)
             for means in (state.memory.extra.weights, state.memory.rates)
         )
         elite = jnp.maximum(jnp.floor(size * 0.17 * (1 - spent(state) / 2)), 2).astype(np.int32)
-        leader = _by_rank(draws.leader, size, elite)
-        return Recipe(
-            draw_weights(random, weights),
-            rates_about(rates, 0.1, draws.normals()[0]),
-            leader,
+        pbest = _by_rank(draws.pbest, size, elite)
+        return Variation(
+            draw_F(random, M_F),
+            draw_CR(M_CR, 0.1, draws.normals()[0]),
+            pbest,
             _by_rank(draws.first, size, size),
-            _by_rank(draws.second, size, size, shunned=leader),
+            _by_rank(draws.second, size, size, excluded=pbest),
         )
 
-    def _partners(self, state: State, recipe: Recipe) -> tuple[Array, Array, Array]:
+    def _partners(self, state: State, variation: Variation) -> tuple[Array, Array, Array]:
         top, newest = state.memory.top, state.population
-        trio = [top[recipe.leader], newest[recipe.first], top[recipe.second]]
-        assert recipe.ordered is not None
+        trio = [top[variation.pbest], newest[variation.first], top[variation.second]]
+        assert variation.ordered is not None
         for i in (0, 1, 0):
-            swap = recipe.ordered & state.better(trio[i + 1], trio[i])
+            swap = variation.ordered & state.better(trio[i + 1], trio[i])
             trio[i : i + 2] = trio[i + 1].where(swap, trio[i]), trio[i].where(swap, trio[i + 1])
         return trio[0].x, trio[1].x, trio[2].x
 
     def _uncrossed(self, box: Box, x: Array, draws: Draws, spare: Array) -> Array:
-        # Half a step of the spares' grid keeps them off the pole, and the noise symmetric.
+        # The spare numbers are multiples of 2^-24. Adding half of that keeps them away from 0,
+        # where the Cauchy quantile is infinite, and makes the noise symmetric.
         noise = self.jitter * box.width * cauchy_from(spare + 2.0**-25)
         return jnp.where((draws.jittered < self.jitter_rate)[:, None], x + noise, x)
 
-    def _learned(self, memory: Lineage, here: Array, gain: Array, used: Recipe) -> Lineage:
+    def _update_history(
+        self, memory: LSRTDEMemory, slot_mask: Array, gain: Array, used: Variation
+    ) -> LSRTDEMemory:
         assert used.ordered is not None
         greedy, usual = (
             jnp.sum(jnp.where(kind, gain, 0)) for kind in (used.ordered, ~used.ordered)
         )
-        extra = Ordering(
-            jnp.where(here, lehmer(gain, used.weight, 1.0), memory.extra.weights),
+        extra = RDExMemory(
+            jnp.where(slot_mask, lehmer_mean(gain, used.F, 1.0), memory.extra.weights),
             jnp.where(
                 (greedy > 0) & (usual > 0), divide(greedy, greedy + usual), self.ordered_share
             ),
         )
-        return super()._learned(memory, here, gain, used)._replace(extra=extra)
+        return super()._update_history(memory, slot_mask, gain, used)._replace(extra=extra)
 
 
-def _by_rank(uniform: Array, size: Array, below: Array, shunned: Array | None = None) -> Array:
-    """Ranks under `below`, each in proportion to size - rank, and none equal to `shunned`."""
+def _by_rank(uniform: Array, size: Array, below: Array, excluded: Array | None = None) -> Array:
+    """Ranks under `below`, each in proportion to size - rank, and none equal to `excluded`."""
     odd = as_float(2 * size + 1)
 
     def mass_under(rank: Array) -> Array:
@@ -135,8 +141,8 @@ def _by_rank(uniform: Array, size: Array, below: Array, shunned: Array | None = 
     def rank_at(mass: Array) -> Array:
         return ((odd - jnp.sqrt(jnp.maximum(odd**2 - 8 * mass, 0))) / 2).astype(np.int32)
 
-    if shunned is None:
+    if excluded is None:
         return jnp.clip(rank_at(uniform * mass_under(below)), 0, below - 1)
-    mass = uniform * (mass_under(below) - (size - shunned))
-    mass += jnp.where(mass >= mass_under(shunned), size - shunned, 0)
+    mass = uniform * (mass_under(below) - (size - excluded))
+    mass += jnp.where(mass >= mass_under(excluded), size - excluded, 0)
     return jnp.clip(rank_at(mass), 0, below - 1)

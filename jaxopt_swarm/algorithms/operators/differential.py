@@ -6,15 +6,15 @@ from jax import Array
 from jaxopt_swarm.algorithms.operators.draws import index_from
 from jaxopt_swarm.algorithms.operators.loops import Block
 from jaxopt_swarm.kit import Random
-from jaxopt_swarm.kit.choosing import unlike
+from jaxopt_swarm.kit.sampling import distinct_indices
 
 
 def distinct_others(
     random: Random, size: int, pools: list[Array | int], block: Block | None = None
 ) -> list[Array]:
-    """For each member, one index below each of `pools`, unlike its own and unlike each other.
+    """For each member, one index below each size in `pools`, all different and none its own.
 
-    With a `block`, only for its rows of the `size` members.
+    There are `size` members. With a `block`, the result covers only that block's rows.
     """
     start, own = (
         (0, jnp.arange(size, dtype=jnp.int32)) if block is None else (block.start, block.rows)
@@ -22,16 +22,16 @@ def distinct_others(
     draws = [
         random.from_row(k * size + start).uniform("partners", own.shape) for k in range(len(pools))
     ]
-    return unlike(own, draws, pools)
+    return distinct_indices(own, draws, pools)
 
 
-def other_than(uniform: Array, count: Array, shunned: Array) -> Array:
-    """Indices below `count`, each unlike its entry of `shunned`."""
-    pick = index_from(uniform, count - (shunned < count))
-    return pick + (pick >= shunned)
+def other_than(uniform: Array, count: Array, excluded: Array) -> Array:
+    """Random indices below `count`, each different from its entry of `excluded`."""
+    pick = index_from(uniform, count - (excluded < count))
+    return pick + (pick >= excluded)
 
 
-def binomial_mask(random: Random, shape: tuple[int, ...], rate: Array | float) -> Array:
-    """Each coordinate with probability `rate`, and one at random for certain."""
+def binomial_mask(random: Random, shape: tuple[int, ...], CR: Array | float) -> Array:
+    """A mask that holds with probability `CR`, and always at one random coordinate of each row."""
     forced = random.integers("forced", (shape[0], 1), shape[1]) == jnp.arange(shape[1])
-    return forced | (random.uniform("crossover", shape) < rate)
+    return forced | (random.uniform("crossover", shape) < CR)

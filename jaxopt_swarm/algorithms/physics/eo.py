@@ -2,15 +2,15 @@
 
 import jax.numpy as jnp
 
-from jaxopt_swarm.algorithms.operators.leaders import promoted
+from jaxopt_swarm.algorithms.operators.selection import update_leaders
 from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, evaluate, take
 
 
 class EO(Algorithm):
     """The equilibrium optimizer: each particle relaxes towards one of five candidates.
 
-    The pool holds four leaders, kept as GWO keeps its three, and their mean. Each particle picks a
-    candidate c, and a rate G: 0 with probability `generation_probability`, otherwise U / 2. With
+    The pool holds four leaders, updated as in `GWO`, and their mean. Each particle picks
+    a candidate c, and a rate G: 0 with probability `generation_probability`, otherwise U / 2. With
     u = t / T, and a uniform k and a random sign s per coordinate:
 
         F = a1 s (exp(-k (1 - u)^(a2 u)) - 1)
@@ -20,7 +20,7 @@ class EO(Algorithm):
 
     Faramarzi, Heidarinejad, Stephens and Mirjalili, "Equilibrium optimizer: a novel optimization
     algorithm", Knowledge-Based Systems 191 (2020), 105190. Checked against the authors' MATLAB
-    code as a third party's variant keeps it, not against the paper's text.
+    code as it appears in a third party's variant, not against the paper's text.
 
     The last term scales with the distance from the origin, so centred test functions flatter the
     rule.
@@ -51,12 +51,12 @@ class EO(Algorithm):
         rate = jnp.where(chance >= self.generation_probability, size / 2, 0)
 
         turnover, coin = random.uniform_pair("turnover, sign", x.shape)
-        turnover = 1 - turnover  # never 0, since it divides
+        turnover = 1 - turnover  # in (0, 1], because it is a divisor below
         decay = jnp.expm1(-turnover * (1 - u) ** (self.a2 * u))
         factor = self.a1 * jnp.where(coin < 0.5, -decay, decay)
         generated = rate * (candidate - turnover * x) * (1 - factor) / turnover
         state, trials = evaluate(state, problem, candidate + factor * (x - candidate + generated))
         return state.replace(
             population=particles.where(state.better(particles, trials), trials),
-            memory=promoted(state, leaders, trials),
+            memory=update_leaders(state, leaders, trials),
         )

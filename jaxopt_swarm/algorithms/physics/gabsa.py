@@ -24,7 +24,7 @@ class GABSA(GSA):
         logarithmic   t0 log(2) / log(t + 1)
 
     As described by Kleingeld, "Comparing Gravitational Search with and without Annealing" (2021).
-    We have not seen the paper that introduced the method.
+    It has not been checked against the paper that introduced the method.
 
     Departures and guesses:
         - Linear cooling is Kleingeld's choice. The other schedules are textbook ones, added here.

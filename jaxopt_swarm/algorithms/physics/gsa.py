@@ -21,7 +21,7 @@ from jaxopt_swarm.kit import (
     take,
 )
 
-# MATLAB's eps in both precisions: float32's own would change where the swarm stops.
+# MATLAB's eps is used in both precisions, because float32's would change where the swarm stops.
 _EPS = 2.0**-52
 
 
@@ -78,7 +78,7 @@ class GSA(Algorithm):
         gravity = state.scheduled(self.g0) if callable(self.g0) else self.g0 * decay
 
         count = self._attractor_count(state)
-        # Attractors pull in twos, since random numbers come cheapest in pairs.
+        # The attractors are taken two at a time, because `uniform_pair` is cheaper than two draws.
         pairs = (self.pop_size + 1) // 2
         heaviest = jnp.pad(state.order(state.population), (0, self.pop_size % 2))
         attractors = take(x, heaviest)
@@ -98,7 +98,8 @@ class GSA(Algorithm):
         return sum_first(force_of_pair, (count + 1) // 2, pairs)
 
     def _attractor_count(self, state: State) -> Array:
-        # One division of whole numbers, so that exact halves round up in both precisions.
+        # K comes from a single division of whole numbers, so that an exact half rounds up in both
+        # precisions.
         horizon = as_float(jnp.maximum(state.horizon, 1))
         remaining = jnp.maximum(horizon - state.step, 0)
         percent_steps = self.final_percent * horizon + (100 - self.final_percent) * remaining

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_swarm.algorithms.operators.coordinates import take_coordinates
 from jaxopt_swarm.algorithms.operators.loops import count_up_to, if_needed
+from jaxopt_swarm.algorithms.operators.selection import take_coordinates
 from jaxopt_swarm.kit import Algorithm, Random, State, Task, coefficient, divide, evaluate, norm
 
 
@@ -24,12 +24,13 @@ class MVO(Algorithm):
 
     Mirjalili, Mirjalili and Hatamlou, "Multi-verse optimizer: a nature-inspired algorithm for
     global optimization", Neural Computing and Applications 27 (2016), 495-513. Checked against
-    the authors' MATLAB code as third parties' variants keep it, not against the paper's text.
+    the authors' MATLAB code as it appears in third parties' variants, not against the paper's text.
 
     Departures and guesses:
-        - We keep the code's oddities. The universes stay unsorted, so f_i is the i-th best value
-          and not universe i's own. The roulette gives the best universe unless the values sum to
-          less than zero. A negative f_i means no copying, so an offset changes the search.
+        - We keep three oddities of the authors' code. It sorts the values but not the universes,
+          so f_i is the i-th best value and not universe i's own. Its roulette always picks the best
+          universe unless the values sum to less than zero. And a negative f_i means no copying, so
+          adding a constant to the objective changes the search.
         - Where all values are zero, nothing is copied.
     """
 
@@ -57,7 +58,7 @@ class MVO(Algorithm):
 
 
 def _white_holes(random: Random, x: Array, f: Array) -> Array:
-    """The coordinates on offer, from universes `x` sorted by their values `f`.
+    """The coordinates that the roulette offers, from universes `x` sorted by their values `f`.
 
     The wheel stops at the first running sum of -f above a uniform share of the total, and at the
     best universe if there is none. Only the negative values, which come first, raise that sum.

@@ -49,7 +49,10 @@ class SpringSearch(Algorithm):
 
 
 def _stiffness(f: Array, pulled: Array) -> Array:
-    """w[i, j] for the pulled j, each column scaled to a largest entry of 1 against underflow."""
+    """w[i, j] for the agents j whose values are `pulled`, with each column's maximum scaled to 1.
+
+    The scale cancels in the weighted means, and prevents underflow.
+    """
     best = f.min()
     quality = divide(jnp.abs(best), jnp.abs(best) + (f - best), otherwise=1.0)
     weights = quality[:, None] ** 2 * jnp.maximum(pulled - f[:, None], 0)

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from jaxopt_swarm.kit import Algorithm, State, Task, as_float, coefficient, evaluate
 
-# MATLAB's eps. It is a floor here, since XLA would fold a sum into the 1 of MOP and lose it.
+# MATLAB's eps. We divide by max(MOP, eps), because XLA would rearrange MOP + eps into
+# (1 + eps) - u^(1 / alpha), which loses eps in float32.
 _EPS = 2.0**-52
 
 

@@ -4,7 +4,7 @@ from jaxopt_swarm.kit import Algorithm, State, Task, evaluate
 
 
 class RandomSearch(Algorithm):
-    """Fresh uniform points at every step: the floor that any optimizer should clear.
+    """Fresh uniform points at every step: the baseline that any optimizer should beat.
 
     Evaluations per step: N.
 

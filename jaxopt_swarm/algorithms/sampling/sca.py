@@ -21,8 +21,8 @@ class SCA(Algorithm):
     Steps vanish only at the origin, so centred test functions flatter the rule.
 
     Departures and guesses:
-        - The code tosses a coin between the sine and the cosine. Over a whole turn the two have
-          the same distribution, so we save the draw.
+        - The authors' code picks the sine or the cosine at random. Of a uniform angle the two have
+          the same distribution, so we always take the cosine.
         - t counts from 1; the code's first move has t = 2.
     """
 

@@ -32,8 +32,9 @@ class BSO(Algorithm):
     cites the paper's preprint. They were not checked against the paper's text.
 
     Departures and guesses:
-        - We keep the package's oddities. b points to the worse antenna. c only alternates in sign.
-          Speeds are in the problem's own units, so scale `max_speed` with the box.
+        - We keep three oddities of rBAS. b points to the worse antenna. c only alternates in sign,
+          since t is a whole number. And speeds are in the problem's own units, so scale `max_speed`
+          with the box.
         - All beetles move at once; the package updates g after each.
         - Antennae are clipped. They count towards the best point reported, but not towards g.
         - The package starts g at the worst beetle, and we at the best. Its default population is

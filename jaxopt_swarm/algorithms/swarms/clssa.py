@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_swarm.algorithms.operators.orbits import MAPS, orbit
+from jaxopt_swarm.algorithms.operators.draws import MAPS, orbit
 from jaxopt_swarm.algorithms.swarms.sparrow import Flock, Sparrow
 from jaxopt_swarm.kit import State, Task, as_float, chaotic, coefficient, cos_2pi, named, static
 
@@ -35,8 +35,8 @@ class CLSSA(Sparrow):
           [0, 1]. The orbit repeats after 20,000 steps.
         - The maps are the customary ones, not checked against the paper's table.
         - The spiral's centre g and its one angle per producer are reconstructed.
-        - The sign of the comparison that picks Cauchy steps is lost. We make it strict: greedy
-          memories never get worse, so otherwise the steps would always be Cauchy.
+        - Our copy does not show whether the comparison that picks Cauchy steps is strict. We make
+          it so: memories never get worse, so otherwise the steps would always be Cauchy.
         - K's decay is a guess; the paper says only that steps shrink.
 
     Attributes:

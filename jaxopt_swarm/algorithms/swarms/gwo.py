@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxopt_swarm.algorithms.operators.leaders import promoted
+from jaxopt_swarm.algorithms.operators.selection import update_leaders
 from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, evaluate
 
 
@@ -15,8 +15,8 @@ class GWO(Algorithm):
         x = mean over the leaders of p - A |C p - x|
 
     There is no selection. The leaders are remembered. In turn, each wolf replaces the first leader
-    that it beats, unless it ties with an earlier one. A replaced leader is dropped, not demoted,
-    so the three need not be the best three ever seen. Evaluations per step: N.
+    that it beats, unless it ties with a leader of higher rank. A replaced leader is dropped, not
+    demoted, so the three need not be the best three ever seen. Evaluations per step: N.
 
     Mirjalili, Mirjalili and Lewis, "Grey wolf optimizer", Advances in Engineering Software 69
     (2014), 46-61. The moves and the leaders' rule were checked against third-party copies of the
@@ -46,4 +46,4 @@ class GWO(Algorithm):
             leader = leaders.x[place]
             total += leader - a * (2 * stride - 1) * jnp.abs(2 * weight * leader - x)
         state, moved = evaluate(state, problem, total / 3)
-        return state.replace(population=moved, memory=promoted(state, leaders, moved))
+        return state.replace(population=moved, memory=update_leaders(state, leaders, moved))

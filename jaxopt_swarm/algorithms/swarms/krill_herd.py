@@ -23,8 +23,8 @@ from jaxopt_swarm.kit import (
 )
 
 _EPS = 1e-6
-# Food far worse than a gathered herd would repel it at an infinite speed.
-_LARGEST_CONTRAST = 1e15
+# The limit on h. When the herd's values are nearly equal and the food's is far worse, h overflows.
+_LARGEST_H = 1e15
 
 
 class Herd(NamedTuple):
@@ -59,7 +59,7 @@ class KrillHerd(Algorithm):
     Departures and guesses:
         - The authors' code differs from their paper in many places. We follow the paper, and take
           from the code only what it omits: the inertia, f(g) in h, and crossover before the move.
-        - h is 0 for a flat herd, and at most 1e15 in size.
+        - h is 0 when max K = f(g), and at most 1e15 in size.
         - 1 / K needs positive values. When min K <= 0, the weights are
           1 / (0.1 + (K - min K) / (max K - min K)).
         - The food never becomes g, though it can be the reported best.
@@ -106,8 +106,8 @@ class KrillHerd(Algorithm):
         unit = jnp.where(width > 0, width, 1) if self.scale_box else as_float(1.0)
         x = krill.x / unit
 
-        def contrast(other: Array, own: Array = value) -> Array:
-            return jnp.clip(divide(own - other, spread), -_LARGEST_CONTRAST, _LARGEST_CONTRAST)
+        def h(other: Array, own: Array = value) -> Array:
+            return jnp.clip(divide(own - other, spread), -_LARGEST_H, _LARGEST_H)
 
         def towards(target: Array, strength: Array) -> Array:
             offset = target / unit - x
@@ -116,41 +116,41 @@ class KrillHerd(Algorithm):
         def from_neighbours(group: Array, values: Array) -> Array:
             distance = distances(x, group)
             near = distance < distance.sum(axis=0) / (5 * self.pop_size)
-            attraction = contrast(value[:, None], values) / (distance + _EPS)
+            attraction = h(value[:, None], values) / (distance + _EPS)
             return sum_pulls(jnp.multiply, jnp.where(near, attraction, 0), x, group)
 
         local = in_groups(from_neighbours, x, value)
-        lag = contrast(best_value)
-        target = towards(best.x, 2 * (random.uniform("target", lag.shape) + u) * lag)
-        hunger = towards(food.x, 2 * (1 - u) * contrast(food_value))
-        habit = towards(herd.personal_best.x, contrast(own_value))
+        h_i = h(best_value)
+        target = towards(best.x, 2 * (random.uniform("target", h_i.shape) + u) * h_i)
+        to_food = towards(food.x, 2 * (1 - u) * h(food_value))
+        to_own_best = towards(herd.personal_best.x, h(own_value))
 
         inertia = 0.1 + 0.8 * (1 - u)
         induced = inertia * herd.induced + self.induced_speed * (local + target)
-        foraging = inertia * herd.foraging + self.foraging_speed * (hunger + habit)
+        foraging = inertia * herd.foraging + self.foraging_speed * (to_food + to_own_best)
         jitter, crossover = random.uniform_pair("diffusion, crossover", x.shape)
         diffusion = self.diffusion_speed * (1 - u) * (2 * jitter - 1)
         span = jnp.sum(width / unit) if self.time_step == "sum" else jnp.mean(width / unit)
         move = self.time_scale * span * unit * (induced + foraging + diffusion)
 
-        state, moved = evaluate(state, problem, self._breed(state, lag, crossover) + move)
+        state, moved = evaluate(state, problem, self._breed(state, h_i, crossover) + move)
         personal_best = moved.where(state.better(moved, herd.personal_best), herd.personal_best)
         return state.replace(population=moved, memory=Herd(personal_best, induced, foraging))
 
-    def _breed(self, state: State, lag: Array, crossover: Array) -> Array:
-        random, x, lag = state.random, state.population.x, lag[:, None]
+    def _breed(self, state: State, h_i: Array, crossover: Array) -> Array:
+        random, x, h_i = state.random, state.population.x, h_i[:, None]
 
         def anyone(name: str) -> Array:
             return take(x, random.integers(name, (len(x),), len(x)))
 
         y = x
         if self.variant in ("II", "IV"):
-            y = jnp.where(crossover < 0.2 * lag, anyone("donor"), y)
+            y = jnp.where(crossover < 0.2 * h_i, anyone("donor"), y)
         if self.variant in ("III", "IV"):
-            mutant = state.leader.x + random.uniform("reach", lag.shape) * (
+            mutant = state.leader.x + random.uniform("reach", h_i.shape) * (
                 anyone("p") - anyone("q")
             )
-            y = jnp.where(random.uniform("mutation", x.shape) < divide(0.05, lag), mutant, y)
+            y = jnp.where(random.uniform("mutation", x.shape) < divide(0.05, h_i), mutant, y)
         return y
 
 

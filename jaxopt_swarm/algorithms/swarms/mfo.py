@@ -18,13 +18,13 @@ class MFO(Algorithm):
     move. Evaluations per step: N.
 
     Mirjalili, "Moth-flame optimization algorithm: a novel nature-inspired heuristic paradigm",
-    Knowledge-Based Systems 89 (2015), 228-249. Checked against the author's MATLAB code as a third
-    party's variant keeps it, not against the paper's text.
+    Knowledge-Based Systems 89 (2015), 228-249. Checked against the author's MATLAB code as it
+    appears in a third party's variant, not against the paper's text.
 
     Departures and guesses:
-        - We keep the code's oddities. A moth beyond K measures its distance to its own flame,
-          though it circles flame K. The flames lag the moths by a step, so the first population
-          enters them twice.
+        - We keep two oddities of the author's code. A moth with i > K measures its distance to
+          flame i, although it circles flame K. And the flames are updated from the moths' previous
+          positions, so the first population enters them twice.
         - The best point reported includes the latest moths, which the code's does not.
     """
 

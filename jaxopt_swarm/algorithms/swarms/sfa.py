@@ -46,8 +46,9 @@ class SFA(Algorithm):
 
     Departures and guesses:
         - The paper gives only 0 < k < 0.5; 0.25 is ours.
-        - Lost contact has no formula there; ours follows the prose.
-        - The absolute values in the raid remove a pole between values of opposite sign.
+        - The paper describes the loss of contact only in words. Our rule for it is a reading of
+          that description.
+        - We add the absolute values in the raid. Without them it divides by zero when f = -f_aim.
         - Clipping is our choice.
 
     Attributes:
@@ -91,10 +92,10 @@ class SFA(Algorithm):
 
     def _raid(self, state: State) -> Array:
         members, u = state.population, state.progress
-        # Going down the ranking, the number of hidden members before the first visible one is
-        # geometric. Drawing that number takes one uniform per member in place of N.
-        hidden = jnp.clip(self.p0 * cos_2pi(u / 4), 1e-30, 1 - 1e-7)
-        skipped = jnp.log(1 - state.random.uniform("contact", (len(members.x),))) / jnp.log(hidden)
+        # Going down the ranking, the number of members out of contact before the first one in
+        # contact has a geometric distribution. So each member needs one draw and not N.
+        p_lost = jnp.clip(self.p0 * cos_2pi(u / 4), 1e-30, 1 - 1e-7)
+        skipped = jnp.log(1 - state.random.uniform("contact", (len(members.x),))) / jnp.log(p_lost)
         place = jnp.minimum(lax.stop_gradient(skipped), state.ranks(members)).astype(np.int32)
         aim = take(state.order(members), place)
         size = jnp.abs(*state.fitness(members))

@@ -23,7 +23,7 @@ from jaxopt_swarm.kit import (
 
 class Flock(NamedTuple):
     latest: Members  # each sparrow's last trial; the population holds its best
-    trend: Any = None  # for CLSSA
+    trend: Any = None  # for CLSSA: the mean value of the best memories in the last step
 
 
 class Sparrow(Algorithm):
@@ -53,7 +53,8 @@ class Sparrow(Algorithm):
 
     Departures and guesses:
         - The equations show no memory. The authors' code keeps one, and so do we.
-        - Their code fixes 20 guards; we take a share, and at least one of each group.
+        - Their code fixes 20 guards. We take a share of N, and keep at least one sparrow in each
+          group.
         - eps is the smallest normal number, and the exponent is capped short of overflow.
 
     Attributes:
@@ -144,7 +145,8 @@ def _flee(
 ) -> Array:
     own, value = take(p, guards), take(values, guards)[:, None]
     gap, reach = value - values[-1], stride * jnp.abs(own - worst)
-    # Over eps alone, a leap ends on a bound, where no derivative is left to carry.
+    # Where the gap is 0 the divisor is eps alone. The move is then clipped to a bound, so its
+    # derivative is 0, and computing it would overflow.
     leap = lax.stop_gradient(reach) / jnp.finfo(p.dtype).tiny
     away = own + divide(reach, gap, otherwise=leap)
     return jnp.where(value > values[0], p[0] + beta * jnp.abs(own - p[0]), away)

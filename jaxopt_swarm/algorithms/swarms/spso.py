@@ -7,22 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.kit import (
-    Algorithm,
-    Members,
-    State,
-    Task,
-    coefficient,
-    evaluate,
-    static,
-    take,
-)
+from jaxopt_swarm.kit import Algorithm, Members, State, Task, coefficient, evaluate, static, take
 
 
-class Network(NamedTuple):
+class LinkedSwarm(NamedTuple):
     personal_best: Members
     velocity: Array
-    listeners: Array  # for each particle, those that it informs
+    listeners: Array  # for each particle, the indices of those that it informs
 
 
 class SPSO(Algorithm):
@@ -58,7 +49,7 @@ class SPSO(Algorithm):
     def start(self, state: State, problem: Task) -> State:
         x = state.population.x
         velocity = (problem.box.at(state.random.uniform("velocity", x.shape)) - x) / 2
-        return state.replace(memory=Network(state.population, velocity, self._links(state)))
+        return state.replace(memory=LinkedSwarm(state.population, velocity, self._links(state)))
 
     def advance(self, state: State, problem: Task) -> State:
         x, (personal_best, velocity, listeners) = state.population.x, state.memory
@@ -73,7 +64,7 @@ class SPSO(Algorithm):
         )
         x, record = x + velocity, state.leader
         state, moved = evaluate(state, problem, x)
-        memory = Network(
+        memory = LinkedSwarm(
             moved.where(state.better(moved, personal_best), personal_best),
             jnp.where((x < problem.box.lower) | (x > problem.box.upper), 0, velocity),
             jnp.where(state.better(state.leader, record), listeners, self._links(state)),

@@ -2,16 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxopt_swarm.algorithms.operators.coordinates import take_coordinates
-from jaxopt_swarm.kit import (
-    Algorithm,
-    State,
-    Task,
-    coefficient,
-    computed_once,
-    cos_2pi,
-    evaluate,
-)
+from jaxopt_swarm.algorithms.operators.selection import take_coordinates
+from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, computed_once, cos_2pi, evaluate
 
 
 class WOA(Algorithm):
@@ -27,9 +19,9 @@ class WOA(Algorithm):
     There is no selection. Evaluations per step: N.
 
     Mirjalili and Lewis, "The whale optimization algorithm", Advances in Engineering Software 95
-    (2016), 51-67. Checked against the authors' MATLAB update as a third party's variant keeps it,
-    not against the paper's text. The widening range of l and the fresh whale for each coordinate
-    are the code's.
+    (2016), 51-67. Checked against the authors' MATLAB update as it appears in a third party's
+    variant, not against the paper's text. The widening range of l, and the choice of a whale for
+    each coordinate, come from that code.
 
     Steps scale with the distance from the origin, so centred test functions flatter the rule.
 

@@ -17,20 +17,20 @@ from jaxopt_swarm.base.numerics import as_float, root
 Basic = Callable[[Array, Array], Array]
 
 
-def _places(z: Array) -> Array:
+def _positions(z: Array) -> Array:
     return jnp.arange(z.size, dtype=z.dtype)
 
 
 def _sum(terms: Array, n: Array) -> Array:
-    return jnp.sum(jnp.where(_places(terms) < n, terms, 0))
+    return jnp.sum(jnp.where(_positions(terms) < n, terms, 0))
 
 
 def _product(factors: Array, n: Array) -> Array:
-    return jnp.prod(jnp.where(_places(factors) < n, factors, 1))
+    return jnp.prod(jnp.where(_positions(factors) < n, factors, 1))
 
 
-def _next_in_ring(z: Array, n: Array) -> Array:
-    return jnp.where(_places(z) == n - 1, z[0], jnp.roll(z, -1))
+def _cyclic_next(z: Array, n: Array) -> Array:
+    return jnp.where(_positions(z) == n - 1, z[0], jnp.roll(z, -1))
 
 
 def _series(term: Callable[[Array], Array], orders: np.ndarray, like: Array, unroll: int) -> Array:
@@ -42,30 +42,30 @@ def _series(term: Callable[[Array], Array], orders: np.ndarray, like: Array, unr
     return lax.scan(add, jnp.zeros_like(like), as_float(orders), unroll=unroll)[0]
 
 
-def _valley(a: Array, b: Array) -> Array:
+def _rosenbrock_term(a: Array, b: Array) -> Array:
     return 100 * ((a + 1) ** 2 - (b + 1)) ** 2 + a**2
 
 
 def bent_cigar(z: Array, n: Array) -> Array:
-    return _sum(jnp.where(_places(z) == 0, 1, 1e6) * z**2, n)
+    return _sum(jnp.where(_positions(z) == 0, 1, 1e6) * z**2, n)
 
 
 def discus(z: Array, n: Array) -> Array:
-    return _sum(jnp.where(_places(z) == 0, 1e6, 1) * z**2, n)
+    return _sum(jnp.where(_positions(z) == 0, 1e6, 1) * z**2, n)
 
 
 def elliptic(z: Array, n: Array) -> Array:
-    return _sum(10 ** (6 * jnp.minimum(_places(z) / (n - 1), 1)) * z**2, n)
+    return _sum(10 ** (6 * jnp.minimum(_positions(z) / (n - 1), 1)) * z**2, n)
 
 
 def zakharov(z: Array, n: Array) -> Array:
-    slope = _sum(0.5 * (_places(z) + 1) * z, n)
+    slope = _sum(0.5 * (_positions(z) + 1) * z, n)
     return _sum(z**2, n) + slope**2 + slope**4
 
 
 def rosenbrock(z: Array, n: Array) -> Array:
     z = 0.02048 * z
-    return _sum(_valley(z[:-1], z[1:]), n - 1)
+    return _sum(_rosenbrock_term(z[:-1], z[1:]), n - 1)
 
 
 def rastrigin(z: Array, n: Array) -> Array:
@@ -85,7 +85,7 @@ def lunacek_ripples(z: Array, n: Array) -> Array:
 
 
 def levy(z: Array, n: Array) -> Array:
-    w, first, last = z / 4, _places(z) == 0, _places(z) == n - 1
+    w, first, last = z / 4, _positions(z) == 0, _positions(z) == n - 1
     wave = sin_pi(jnp.where(last, 2, 1) * w + jnp.where(last, 0, 1 / math.pi))
     terms = w**2 * (1 + jnp.where(last, 1, 10) * wave**2)
     return _sum(terms + jnp.where(first, sin_pi(w) ** 2, 0), n)
@@ -125,7 +125,7 @@ def katsuura(z: Array, n: Array) -> Array:
         return jnp.abs(stretched - jnp.round(stretched)) * order[1]
 
     orders = np.array([(0.05 * 2**k, 0.5**k) for k in range(1, 33)])
-    product = _product(1 + (_places(z) + 1) * _series(tooth, orders, z, 8), n)
+    product = _product(1 + (_positions(z) + 1) * _series(tooth, orders, z, 8), n)
     return 10 / n**2 * (jnp.exp(10 / n**1.2 * jnp.log(product)) - 1)
 
 
@@ -148,12 +148,12 @@ def hgbat(z: Array, n: Array) -> Array:
 
 
 def griewank_rosenbrock(z: Array, n: Array) -> Array:
-    height = _valley(0.05 * z, 0.05 * _next_in_ring(z, n))
+    height = _rosenbrock_term(0.05 * z, 0.05 * _cyclic_next(z, n))
     return _sum(height**2 / 4000 + 1 - cos_2pi(height / (2 * math.pi)), n)
 
 
 def schaffer_f6(z: Array, n: Array) -> Array:
-    square = z**2 + _next_in_ring(z, n) ** 2
+    square = z**2 + _cyclic_next(z, n) ** 2
     wave = cos_2pi(root(square) / math.pi)
     return _sum(0.5 - 0.5 * wave / (1 + 0.001 * square) ** 2, n)
 

@@ -1,4 +1,4 @@
-"""The organisers' shifts, rotations and shuffles. They have no licence, so we carry none."""
+"""Reading the organisers' shifts, rotations and shuffles, which have no licence to be shipped."""
 
 import importlib.util
 import os
@@ -19,7 +19,7 @@ _RESTORE = "Restore it from the organisers' archive."
 
 
 def find_folder(suite: str, named: PathLike | None) -> Path:
-    """The suite's folder, at or below the one named, or the environment's, or else minionpy's."""
+    """Search for the suite's data under `named`, else under $JAXOPT_SWARM_CEC_DATA or minionpy."""
     named = named or os.environ.get(VARIABLE)
     if named:
         top = Path(named).expanduser()
@@ -36,7 +36,7 @@ def find_folder(suite: str, named: PathLike | None) -> Path:
     for depth in range(_DEEPEST + 1):
         for found in sorted(top.glob("*/" * depth + _FIRST_FILE)):
             digits = " ".join(f"{shift:.5e}" for shift in _rows(found, 1, 10)[0])
-            if zlib.crc32(digits.encode()) == SUITES[suite].mark:
+            if zlib.crc32(digits.encode()) == SUITES[suite].checksum:
                 return found.parent
     cause = f"{found} holds other numbers" if found else f"it has no {_FIRST_FILE}"
     raise ValueError(
@@ -62,7 +62,7 @@ def shuffles(folder: Path, number: int, dim: int, count: int) -> np.ndarray:
 
 
 def _rows(path: Path, count: int, length: int) -> np.ndarray:
-    """The start of each of the first lines."""
+    """The first `length` numbers of each of the file's first `count` lines."""
     lines = _lines(path)[:count]
     if len(lines) < count or any(len(line) < length for line in lines):
         raise ValueError(f"{path} must have {count} line(s) of {length} numbers. {_RESTORE}")
@@ -70,7 +70,7 @@ def _rows(path: Path, count: int, length: int) -> np.ndarray:
 
 
 def _leading(path: Path, shape: tuple[int, ...]) -> np.ndarray:
-    """The first numbers, however they are parted into lines."""
+    """An array of `shape` from the file's first numbers, wherever its lines break."""
     numbers, needed = np.concatenate([[], *_lines(path)]), np.prod(shape)
     if numbers.size < needed or numbers.size % np.prod(shape[1:]):
         raise ValueError(

@@ -1,7 +1,7 @@
-"""One program for a whole suite, which reads from its arguments what function to be.
+"""One objective for a whole suite. Its arguments say which of the suite's functions to compute.
 
-A list of the suite's functions therefore compiles each basic function twice, whole and as a part of
-a hybrid, where a program for each function would hold over a hundred copies.
+A list of the suite's functions therefore compiles each basic function twice: for all variables, and
+as a part of a hybrid. A separate program for each function would hold over a hundred copies.
 """
 
 import dataclasses
@@ -23,7 +23,10 @@ from jaxopt_swarm.problems.cec.basic import Basic
 
 
 class Part(NamedTuple):
-    """`Objective.partial[kind]`, on what the first `size` of these columns of the matrix give."""
+    """A part of a hybrid function.
+
+    It applies `Objective.partial[kind]` to `(x - centre) @ matrix[:, columns[:size]]`.
+    """
 
     kind: Any
     columns: Any
@@ -31,33 +34,38 @@ class Part(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A component with its data: `Objective.whole[kind]` of (x - centre) @ matrix, or its parts."""
+    """A `tables.Component` with the organisers' data.
+
+    It applies `Objective.whole[kind]` to `(x - centre) @ matrix`, or else sums its parts.
+    """
 
     kind: Any
     centre: Any
     matrix: Any
-    reach: Any
-    height: Any
+    sigma: Any
+    scale: Any
     bias: Any
     parts: Part
     part_count: Any
 
 
-class Recipe(NamedTuple):
-    """Terms and parts are stacked, and padded to the suite's longest."""
+class FunctionSpec(NamedTuple):
+    """One function of a suite. Its terms and parts are padded, so that all have the same shapes."""
 
     terms: Term
     term_count: Any
-    blended: Any  # whether the terms are weighted by nearness, or only added
+    blended: Any  # True for a composition, which is a weighted mean of its terms and not a sum
     minimum: Any
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
+    """A suite's objective, with the basic functions that it uses whole and as parts of hybrids."""
+
     whole: tuple[Basic, ...]
     partial: tuple[Basic, ...]
 
-    def __call__(self, x: Array, recipe: Recipe) -> Array:
+    def __call__(self, x: Array, spec: FunctionSpec) -> Array:
         x = as_float(x)
         if x.dtype != np.float64:
             warnings.warn(
@@ -65,21 +73,21 @@ class Objective:
                 "competitions count down to 1e-8. Use jax.enable_x64(True), or dtype float64.",
                 stacklevel=1,
             )
-        return _value(self, x, recipe)
+        return _value(self, x, spec)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _value(objective: Objective, x: Array, recipe: Recipe) -> Array:
-    leaves, tree = jax.tree.flatten((x, recipe))
+def _value(objective: Objective, x: Array, spec: FunctionSpec) -> Array:
+    leaves, tree = jax.tree.flatten((x, spec))
 
     def form(reversible: bool) -> Flat:
-        follow = functools.partial(_follow, objective, reversible=reversible)
-        return lambda values: [follow(*jax.tree.unflatten(tree, values))]
+        evaluate = functools.partial(_evaluate, objective, reversible=reversible)
+        return lambda values: [evaluate(*jax.tree.unflatten(tree, values))]
 
     return differentiated_as(form(reversible=False), form(reversible=True))(leaves)[0]
 
 
-def _follow(objective: Objective, x: Array, recipe: Recipe, reversible: bool) -> Array:
+def _evaluate(objective: Objective, x: Array, spec: FunctionSpec, reversible: bool) -> Array:
     fold = functools.partial(fold_first, reversible=reversible)
 
     def whole(offset: Array, term: Term) -> Array:
@@ -97,16 +105,16 @@ def _follow(objective: Objective, x: Array, recipe: Recipe, reversible: bool) ->
         offset = computed_once(x - term.centre)
         value = lax.cond(term.part_count == 0, whole, hybrid, offset, term)
         weight = lax.cond(
-            recipe.blended, lambda: _nearness(offset, term.reach), lambda: as_float(1)
+            spec.blended, lambda: _composition_weight(offset, term.sigma), lambda: as_float(1)
         )
-        return sums[0] + weight * (term.height * value + term.bias), sums[1] + weight
+        return sums[0] + weight * (term.scale * value + term.bias), sums[1] + weight
 
-    total, weight = fold(recipe.term_count, add_term, (as_float(0),) * 2, recipe.terms)
-    return jnp.where(recipe.blended, total / weight, total) + recipe.minimum
+    total, weight = fold(spec.term_count, add_term, (as_float(0),) * 2, spec.terms)
+    return jnp.where(spec.blended, total / weight, total) + spec.minimum
 
 
-def _nearness(offset: Array, reach: Array) -> Array:
-    """A term's weight: overwhelming at its centre, and equal for all far outside the box."""
+def _composition_weight(offset: Array, sigma: Array) -> Array:
+    """A term's weight. It is huge but finite at the centre, and equal for all terms far away."""
     tiny, square = jnp.finfo(offset.dtype).tiny, jnp.sum(offset**2)
     square = jnp.where(square < tiny**0.5, tiny**0.5, square)
-    return jnp.exp(square * (-0.5 / offset.size / reach**2)) / jnp.sqrt(square) + tiny
+    return jnp.exp(square * (-0.5 / offset.size / sigma**2)) / jnp.sqrt(square) + tiny

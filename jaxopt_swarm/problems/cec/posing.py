@@ -1,4 +1,4 @@
-"""From a function's name, its table and its files to a `Problem`."""
+"""Building the `Problem` of a CEC function from its entry in the tables and its data files."""
 
 import functools
 import math
@@ -21,7 +21,7 @@ from jaxopt_swarm.problems.cec.basic import (
     lunacek_ripples,
     schaffer_f7,
 )
-from jaxopt_swarm.problems.cec.objective import Objective, Part, Recipe, Term
+from jaxopt_swarm.problems.cec.objective import FunctionSpec, Objective, Part, Term
 from jaxopt_swarm.problems.cec.tables import SUITES, Component, Hybrid
 
 # No table has more terms or parts than this, or gives a part a larger share of the variables.
@@ -48,18 +48,18 @@ def get(suite: str, number: int, dim: int | None, data: PathLike | None) -> Prob
     components = table.functions[number]
     terms = _terms(_objective(suite), components, files.find_folder(suite, data), number, dim)
     minimum = float(table.minima[number])
-    recipe = Recipe(_stacked(terms), len(terms), len(components) > 1, minimum)
+    spec = FunctionSpec(_stacked(terms), len(terms), len(components) > 1, minimum)
     optimum = terms[0].centre
     if components[0].form is levy_off_centre:
         optimum = optimum + np.linalg.solve(terms[0].matrix.T, np.ones(dim))
-    args = (jax.tree.map(_as_array, recipe),)
+    args = (jax.tree.map(_as_array, spec),)
     return Problem(
         _objective(suite), -100, 100, dim=dim, args=args, name=name, f_opt=minimum, x_opt=optimum
     )
 
 
 def is_intact(problem: Problem, suite: str) -> bool:
-    """Whether it is one of the suite's functions. `replace` drops `f_opt` on any real change."""
+    """Whether it is one of the suite's functions, unchanged. A changed problem has no `f_opt`."""
     named = problem.name in NAMES[suite] and problem.fun == _objective(suite)
     return named and problem.f_opt is not None and not (problem.ineq or problem.eq)
 
@@ -83,9 +83,9 @@ def _terms(
     centres, rotations = files.shifts(*source), files.rotations(*source)
     orders = files.shuffles(*source) if isinstance(components[0].form, dict) else None
     terms = []
-    for index, (form, reach, height, bias, rotated) in enumerate(components):
+    for index, (form, sigma, scale, bias, rotated) in enumerate(components):
         centre, matrix = centres[index], rotations[index] if rotated else np.eye(dim)
-        # Lunacek's second funnel lies on the side of the centre that is further from the walls.
+        # Lunacek's second funnel lies on the side of the centre that is further from the bounds.
         signs = np.where(centre < 0, -1.0, 1.0)
         parts: list[Part] = []
         if isinstance(form, dict):
@@ -98,19 +98,19 @@ def _terms(
         else:
             kinds = [(objective.whole.index(form), matrix)]
         stacked = _stacked(parts or [Part(0, _rows(0, 1, dim), 1.0)]), len(parts)
-        numbers = float(reach), float(height), float(bias)
-        terms += [Term(kind, centre, turn.T, *numbers, *stacked) for kind, turn in kinds]
+        numbers = float(sigma), float(scale), float(bias)
+        terms += [Term(kind, centre, rotation.T, *numbers, *stacked) for kind, rotation in kinds]
     return terms
 
 
 def _hybrid(
     objective: Objective, hybrid: Hybrid, matrix: np.ndarray, signs: np.ndarray
 ) -> tuple[list[Part], np.ndarray]:
-    """The parts, and the shuffled rotation with any of Lunacek's signs in its rows."""
+    """A hybrid's parts, and `matrix` with the rows of a Lunacek part multiplied by `signs`."""
     dim, start, parts, matrix = len(matrix), 0, [], matrix.copy()
     for basic, share in hybrid.items():
         size = min(math.ceil(share * dim), dim - start)
-        # The C code's Schaffer F7 reads the head of the shuffled vector, not its own part.
+        # The C code's Schaffer F7 reads the first shuffled variables, not those of its own part.
         rows = _rows(0 if basic is schaffer_f7 else start, size, dim)
         parts.append(Part(objective.partial.index(basic), rows, float(size)))
         if basic is lunacek_funnels:

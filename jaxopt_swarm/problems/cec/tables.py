@@ -30,14 +30,15 @@ Hybrid = dict[Basic, float]
 
 
 class Component(NamedTuple):
-    """height * form(rotation @ (x - centre)) + bias, which prevails within `reach` of its centre.
+    """scale * form(rotation @ (x - centre)) + bias. The reports call the scale lambda.
 
-    A function of several components is a composition.
+    A function of several components is a composition, in which `sigma` sets how far from its
+    centre each component dominates.
     """
 
     form: Basic | Hybrid
-    reach: float = 1
-    height: float = 1
+    sigma: float = 1
+    scale: float = 1
     bias: float = 0
     rotated: bool = True
 
@@ -47,8 +48,9 @@ class Suite(NamedTuple):
     default_dim: int
     functions: dict[int, list[Component]]
     minima: dict[int, int]
-    # The CRC-32 of F1's first ten shifts, to six digits: the suites' files have the same names.
-    mark: int
+    # The CRC-32 of F1's first ten shifts, to six digits. It tells the two suites' data apart, since
+    # their files have the same names.
+    checksum: int
 
 
 C = Component

@@ -1,16 +1,18 @@
-"""A few leaders, kept as the code of the grey wolf and equilibrium optimizers keeps them."""
+"""Selecting from a population: its leaders, and single coordinates of its members."""
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxopt_swarm.kit import Members, State
+from jaxopt_swarm.kit import Members, State, take
 
 
-def promoted(state: State, leaders: Members, members: Members) -> Members:
+def update_leaders(state: State, leaders: Members, members: Members) -> Members:
     """The leaders after each member in turn has replaced the first one that it beats.
 
-    A member goes on to the next place only if it is strictly worse than this one's holder at its
-    turn. That holder is the old leader or an earlier contender, so no loop over members is needed.
+    This is the rule in the code of the grey wolf and equilibrium optimizers. A member contends for
+    the next place only if it is strictly worse than whoever holds this place at its turn. That is
+    the old leader or an earlier contender, so no loop over the members is needed.
     """
     index = jnp.arange(len(members.x))
     beaten_by_earlier = (index[:, None] < index) & state.better(members[:, None], members[None])
@@ -21,3 +23,9 @@ def promoted(state: State, leaders: Members, members: Members) -> Members:
         overtaken = jnp.any(beaten_by_earlier & contending[:, None], axis=0)
         contending &= state.better(leader, members) | overtaken
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *holders)
+
+
+def take_coordinates(x: Array, rows: Array) -> Array:
+    """The array whose entry (i, j) is `x[rows[i, j], j]`."""
+    dim = x.shape[1]
+    return take(x.ravel(), rows * dim + jnp.arange(dim, dtype=rows.dtype))

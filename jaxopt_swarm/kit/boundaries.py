@@ -7,17 +7,17 @@ from jaxopt_swarm.core.problem.box import Box
 
 
 def reflect(box: Box, x: Array) -> Array:
-    """Bounce it off the walls, as often as it takes."""
+    """Mirror each coordinate at the bounds, as often as it takes to bring it into the box."""
     return _if_outside(box, x, box.upper - jnp.abs(_beyond_lower(box, x, 2) - box.width))
 
 
 def wrap(box: Box, x: Array) -> Array:
-    """Bring it in again from the opposite wall, as for an angle."""
+    """Let a coordinate that leaves the box enter again at the opposite bound, as an angle does."""
     return _if_outside(box, x, box.lower + _beyond_lower(box, x, 1))
 
 
 def halfway_to_bound(box: Box, x: Array, parent: Array) -> Array:
-    """Put it midway between its parent and the bound that it crossed."""
+    """Put a coordinate that left the box midway between its parent's and the bound it crossed."""
     nearest = box.clip(x)
     return jnp.where(nearest == x, x, (nearest + parent) / 2)
 
