@@ -6,6 +6,7 @@ at each turn, takes all the rows as one block. So does differentiation, which ca
 loop.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from jaxopt_swarm.backend.devices import by_platform
 from jaxopt_swarm.backend.fusion import computed_once, in_any_lane
 from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function, differentiated_as
 from jaxopt_swarm.backend.jaxpr.reading import calls_python, survey
-from jaxopt_swarm.backend.loops.control import while_needed
+from jaxopt_swarm.backend.loops.control import repeat, while_needed
 from jaxopt_swarm.base.numerics import take
 from jaxopt_swarm.base.pytree import PyTree, is_traced
 
@@ -83,7 +84,7 @@ class Block(NamedTuple):
 def scan_blocks(
     turn: Callable[[Block, PyTree], tuple[PyTree, PyTree]],
     carry: PyTree,
-    count: Array | None,
+    count: Array | int | None,
     length: int,
     into: PyTree = None,
     size: int = ROWS,
@@ -128,6 +129,9 @@ def scan_blocks(
 
     def looped() -> tuple[PyTree, PyTree]:
         begun = (jnp.zeros((), np.int32), carry, blank(shapes[1]))
+        if isinstance(count, int):
+            # The estimate of a program's cost then knows how long the loop is.
+            return repeat(one_block, begun, math.ceil(count / size), remat=False)[1:]
         return while_needed(lambda loop: loop[0] < count, one_block, begun)[1:]
 
     def on_a_cpu() -> list[Array]:
@@ -212,7 +216,7 @@ def map_cached(
         return jax.vmap(function)(*batches)
     most = max(_BLOCK_BYTES // row_bytes, 1)
     size = max(rows for rows in range(1, most + 1) if length % rows == 0)
-    return _map_blocks(function, batches, np.int32(length), size)
+    return _map_blocks(function, batches, length, size)
 
 
 def _map_blocks(function: Callable[..., PyTree], batches: PyTree, count: Any, size: int) -> PyTree:
