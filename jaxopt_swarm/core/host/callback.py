@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself
-from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.problem import bounds
 
 _BY_HANDLE: "weakref.WeakValueDictionary[int, HostFunctions]" = weakref.WeakValueDictionary()
@@ -21,7 +20,7 @@ _HANDLES = itertools.count()
 
 
 class _Owner:
-    """Keeps the functions alive. All owners are equal, so that none causes a recompilation."""
+    """Keeps the functions alive. All owners are equal, so that new functions compile nothing."""
 
     def __init__(self, functions: HostFunctions) -> None:
         self.functions = functions
@@ -34,31 +33,18 @@ class _Owner:
 
 
 class Host(Record):
-    """The one argument of a host problem. Compiled code names the functions by a traced handle."""
+    """The only entry in a host problem's `args`.
+
+    Compiled code finds the functions by `handle`, a number that is valid in this process alone.
+    """
 
     handle: Any
     counts: tuple[int, int] = static()  # of inequalities and of equalities
     owner: _Owner = static()
 
-    @classmethod
-    def of(cls, functions: HostFunctions, probe: np.ndarray) -> "Host":
-        """Calls each constraint once, at `probe`, to learn how many values it returns."""
-        ineq, eq = [
-            raising_as_itself(functions.batch, f, probe[None]).shape[1]
-            for f in functions.functions[1:]
-        ]
-        return cls._registered(functions, (ineq, eq))
-
-    @classmethod
-    def _registered(cls, functions: HostFunctions, counts: tuple[int, int]) -> "Host":
-        handle = next(_HANDLES)
-        _BY_HANDLE[handle] = functions
-        return cls(handle=np.int32(handle), counts=counts, owner=_Owner(functions))
-
-    def with_codec(self, form: PointCodec) -> "Host":
-        if is_traced(self.handle):
-            raise TypeError("Change a host problem's variables before passing it into jit or vmap.")
-        return self._registered(self.functions.with_codec(form), self.counts)
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The process that unpickles it gives the functions a handle of its own.
+        return register, (self.functions, self.counts)
 
     @property
     def functions(self) -> HostFunctions:
@@ -69,7 +55,7 @@ class Host(Record):
         width = 1 + sum(self.counts)
         live = jnp.ones(len(x), bool) if live is None else live
         if is_traced((self, x, live)):
-            # As words: the callback's thread may be set to float32, and would round doubles.
+            # Values travel as raw bits, since the callback's thread may be set to float32.
             words = lax.bitcast_convert_type(x, np.uint32)
             shape = jax.ShapeDtypeStruct((len(x), width, *words.shape[2:]), np.uint32)
             answer = jax.pure_callback(
@@ -79,6 +65,13 @@ class Host(Record):
         else:
             table = as_float(_table(self.functions, np.asarray(x), np.asarray(live), width))
         return table[:, 0], table[:, 1 : 1 + self.counts[0]], table[:, 1 + self.counts[0] :]
+
+
+def register(functions: HostFunctions, counts: tuple[int, int]) -> Host:
+    """Give the functions a handle, which is valid for as long as they are alive."""
+    handle = next(_HANDLES)
+    _BY_HANDLE[handle] = functions
+    return Host(handle=np.int32(handle), counts=counts, owner=_Owner(functions))
 
 
 class _Callback:
@@ -124,7 +117,7 @@ def equalities(x: PyTree, host: Host) -> Array:
 class failures_raised:
     """Raise a host function's exception as itself, where XLA would report it as text.
 
-    This is no generator, since StopIteration cannot leave one.
+    This is a class, since a generator would turn a function's StopIteration into a RuntimeError.
     """
 
     def __init__(self, hosts: list[Host]) -> None:
@@ -134,16 +127,16 @@ class failures_raised:
     def _failure(self) -> BaseException | None:
         return next((f.failure for f in self._watched if f.failure is not None), None)
 
-    def _is_news(self, record: logging.LogRecord) -> bool:
+    def _should_log(self, record: logging.LogRecord) -> bool:
         return self._failure() is None
 
     def __enter__(self) -> None:
         for functions in self._watched:
             functions.failure = None
-        self._log.addFilter(self._is_news)
+        self._log.addFilter(self._should_log)
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        self._log.removeFilter(self._is_news)
+        self._log.removeFilter(self._should_log)
         if isinstance(error, Exception) and (failure := self._failure()) is not None:
             failure.__suppress_context__ |= failure.__context__ is None
             raise failure

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,23 +9,28 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.base.pytree import PyTree, is_traced
+from jaxopt_swarm.core.host.scalars import array_like
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.declarations import Listed
-
-# How Python's numbers fail where NumPy's 0-d arrays would not.
-_NOT_AN_ARRAY = re.compile("'(float|int|bool)' object|Cannot cast ufunc|negative integer powers")
-_NOT_IEEE = re.compile("by zero|negative power|complex|out of range'|Result too large")
 
 
 class PointCodec:
     """Turns rows of flat legal values into points, and labels back into their positions.
+
+    Args:
+        array_like: give scalars that can be used as 0-d arrays too, unless there are labels.
 
     Attributes:
         labels: the values of each flat variable whose choices are not all numbers.
     """
 
     def __init__(
-        self, lower: PyTree, upper: PyTree, integers: tuple[int, ...], listed: Mapping[int, Listed]
+        self,
+        lower: PyTree,
+        upper: PyTree,
+        integers: tuple[int, ...],
+        listed: Mapping[int, Listed],
+        array_like: bool = False,
     ) -> None:
         self.labels = {index: entry.values for index, entry in listed.items() if entry.are_labels}
         self._integers, self._listed = frozenset(integers), dict(listed)
@@ -36,6 +40,9 @@ class PointCodec:
         self._ends = [bounds.flatten_known(end) for end in (lower, upper)] if known else None
         has_scalars = any(leaf.ndim == 0 for leaf in jax.tree.leaves(self._like))
         self._as_arrays = not has_scalars and not self.labels
+        self._array_like = array_like and not self.labels
+        scalars = [int(leaf) for leaf in jax.tree.leaves(self._indices) if leaf.ndim == 0]
+        self._gives_ints = not (self._integers | self._listed.keys()).isdisjoint(scalars)
 
     def point(self, row: np.ndarray) -> PyTree:
         """A fresh copy of one point. A leaf is an array unless it is a scalar."""
@@ -44,7 +51,8 @@ class PointCodec:
 
         def leaf(indices: np.ndarray) -> Any:
             if indices.ndim == 0:
-                return self._value(int(indices), float(row[indices]))
+                value = self._value(int(indices), float(row[indices]))
+                return array_like(value) if self._array_like else value
             return self._objects(indices, row[indices])
 
         return jax.tree.map(leaf, self._indices)
@@ -62,24 +70,20 @@ class PointCodec:
         return jax.tree.map(leaf, self._indices)
 
     def call(self, function: Callable[[PyTree], Any], row: np.ndarray) -> Any:
-        """`function(point)`. One that needs its scalars to act as NumPy's gets 0-d arrays."""
-        if self._as_arrays or self.labels:
-            return function(self.point(row))
+        """`function(point)`."""
         try:
             return function(self.point(row))
-        except (ArithmeticError, AttributeError, TypeError, ValueError) as error:
-            wants_arrays = bool(_NOT_AN_ARRAY.search(str(error)))
-            if not wants_arrays and not _NOT_IEEE.search(str(error)):
+        except (ZeroDivisionError, OverflowError):
+            # In `1.0 / n` Python never asks the int, so no subclass can give NumPy's infinity.
+            if not (self._array_like and self._gives_ints):
                 raise
-            try:
-                value = function(bounds.unflatten(row.copy(), self._like))
-            except Exception:
-                raise error from error.__cause__
-        self._as_arrays |= wants_arrays
-        return value
+        return function(bounds.unflatten(row.copy(), self._like))
 
     def positions(self, name: str, points: Any) -> Any:
-        """One point or several, with each label as its position. Float arrays hold positions."""
+        """One point or several, with each label replaced by its position in its list.
+
+        An array of floats is taken to hold positions already.
+        """
         if not self.labels:
             return points
         structure: Any
@@ -99,7 +103,7 @@ class PointCodec:
         if index in self._integers and math.isfinite(value):
             return round(value)
         if self._ends is not None:
-            # In float32, a bound itself may be rounded outwards.
+            # Rounding to float32 can move a point on a bound just outside it.
             inside = float(min(max(value, self._ends[0][index]), self._ends[1][index]))
             if inside != value and float(np.float32(inside)) == value:
                 return inside

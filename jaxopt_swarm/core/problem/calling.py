@@ -45,7 +45,7 @@ def read_args(args: Any) -> tuple[Any, ...]:
                 f"{where} is {leaf!r}, but args can hold only numbers and arrays. "
                 "Bind other values with functools.partial."
             )
-        # A column of pandas or xarray, or a whole table.
+        # This converts a column or a table of pandas or xarray.
         array = np.asarray(leaf)
         if array.dtype == object and not any(isinstance(item, str) for item in array.flat):
             with contextlib.suppress(TypeError, ValueError):
@@ -80,20 +80,20 @@ def objective(fun: Callable[..., Any], *arguments: Any) -> Array:
     return value[0]
 
 
-def not_a_scalar(size: int) -> str:
+def not_a_scalar(size: int, name: str = "The objective") -> str:
     return (
-        f"The objective must return a scalar for one point, but it returned {size} values. "
+        f"{name} must return a scalar value for one point, but it returned {size} values. "
         "Reduce the vector to one number, with a sum for example."
     )
 
 
-def check_kind(name: str, dtype: np.dtype) -> None:
+def wrong_kind(name: str, dtype: np.dtype, booleans: bool) -> str | None:
+    """The error message, if a function must not return values of this type."""
     if dtype.kind == "c":
-        raise TypeError(f"{name} returned a complex value: take its real part or its modulus.")
-    if dtype.kind == "b" and name != "The objective":
-        raise TypeError(
-            f"{name} returned True or False. Return the amount instead: for a <= b, a - b."
-        )
+        return f"{name} returned a complex value: take its real part or its modulus."
+    if dtype.kind == "b" and not booleans:
+        return f"{name} returned True or False. Return the amount instead: for a <= b, a - b."
+    return None
 
 
 def missing(*arguments: Any) -> Any:
@@ -119,6 +119,7 @@ def flat_values(name: str, function: Callable[..., Any], arguments: tuple[Any, .
     if value is None or not all(map(jax.extend.core.valid_jaxtype, leaves)):
         raise TypeError(f"{name} must return numbers, but it returned {value!r}.")
     for leaf in leaves:
-        check_kind(name, jnp.result_type(leaf))
+        if problem := wrong_kind(name, jnp.result_type(leaf), name == "The objective"):
+            raise TypeError(problem)
     flat = [jnp.ravel(as_float(leaf)) for leaf in leaves]
     return jnp.concatenate(flat) if flat else jnp.zeros(0, float_dtype())

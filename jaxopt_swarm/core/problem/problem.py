@@ -1,5 +1,6 @@
 """An objective with its bounds and constraints."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -10,9 +11,9 @@ from jax import Array
 
 from jaxopt_swarm.base.keys import key_words
 from jaxopt_swarm.base.numerics import float_dtype, standard_promotion
-from jaxopt_swarm.base.pytree import PyTree, Record, static
+from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host import callback
-from jaxopt_swarm.core.host.batches import HostFunctions
+from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself
 from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.host.ioh import ioh_settings, is_ioh
 from jaxopt_swarm.core.problem import bounds, calling, declarations
@@ -21,6 +22,10 @@ from jaxopt_swarm.core.problem.variables import Coordinates, Variables, mask_of
 from jaxopt_swarm.core.problem.violations import judge, largest_violation, rounding_slack
 
 Function = Callable[..., Any]
+# What a host problem holds in place of the user's functions.
+_CALLBACKS = {"fun": callback.objective, "ineq": callback.inequalities, "eq": callback.equalities}
+_NO_FUNCTIONS = {"fun": None, "ineq": None, "eq": None, "args": ()}
+_OF_THE_POINTS = ("lower", "upper", "integer", "choices")
 
 
 class Evaluation(NamedTuple):
@@ -157,28 +162,11 @@ class Problem(Record):
             workers: a number of processes (-1 for all cores), a pool, or any `map` function.
             options: the constructor's other keywords, except `noisy`.
         """
-        if options.get("noisy"):
-            raise ValueError("A host function draws its own noise: leave noisy out.")
         given = {name: b for name, b in (("lower", lower), ("upper", upper)) if b is not None}
         implied = ioh_settings(fun) if is_ioh(fun) else {"fun": fun}
         settings = {"lower": None, "upper": None, **implied, **given, **options}
-        objective = _read_objective(settings.pop("fun"))
-        shape = cls(None, **settings, ineq=ineq, eq=eq)
-        functions = HostFunctions(
-            (objective, ineq, eq),
-            args if isinstance(args, tuple) else (args,),
-            codec_of(shape),
-            vectorized,
-            workers,
-        )
-        return shape.replace(
-            fun=callback.objective,
-            ineq=ineq and callback.inequalities,
-            eq=eq and callback.equalities,
-            args=(callback.Host.of(functions, _legal_centre(shape)),),
-            f_opt=shape.f_opt,
-            x_opt=shape.x_opt,
-        )
+        functions = (settings.pop("fun"), ineq, eq)
+        return cls(None, **settings)._hosting(functions, args, vectorized, workers, {})
 
     @property
     def dim(self) -> int:
@@ -203,7 +191,8 @@ class Problem(Record):
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some of the constructor's arguments changed.
 
-        A known optimum is forgotten when a change could move it.
+        A known optimum is forgotten when a change could move it. On a problem made by `from_host`,
+        new functions and `args` are read as `from_host` reads them.
         """
         settings = {name: value for name, value in vars(self).items() if name[0] != "_"}
         settings.update(
@@ -215,9 +204,30 @@ class Problem(Record):
             settings.update(f_opt=None, x_opt=None)
         if isinstance(self.lower, Array | np.ndarray) and self.lower.ndim == 1:
             settings["dim"] = self.dim if _both_scalars(changes) else None
-        new = type(self)(**{**settings, **changes})
-        if (host := host_of(new)) is not None and _layout(new) != _layout(self):
-            new._set(args=(host.with_codec(codec_of(new)),))
+        settings.update(changes)
+        host = host_of(self)
+        if host is None or not changes.keys() & {*_CALLBACKS, *_OF_THE_POINTS, "args", "noisy"}:
+            return type(self)(**settings)
+        shape = type(self)(**{**settings, **_NO_FUNCTIONS})
+        same_points = _layout(shape) == _layout(self)
+        if is_traced(host):
+            if changes.keys() & {*_CALLBACKS, "args", "noisy"} or not same_points:
+                raise TypeError(
+                    "Change a host problem's functions, args or variables before passing it into "
+                    "jit or vmap."
+                )
+            return type(self)(**settings)
+        old = host.functions
+        # A function or `args` that was read from this problem stands for what it wraps.
+        behind = dict(zip(map(id, _CALLBACKS.values()), old.functions, strict=True))
+        functions = tuple(behind.get(id(settings[name]), settings[name]) for name in _CALLBACKS)
+        args = old.args if settings["args"] is self.args else settings["args"]
+        counts = dict(zip(map(id, old.functions[1:]), host.counts, strict=True))
+        known = counts if same_points and args is old.args else {}
+        new = shape._hosting(functions, args, old.vectorized, old.workers, known)
+        if is_traced(jax.device_put(0)):
+            # Under `jit`, the program keeps only the handle, and it outlives the new problem.
+            old.copies.append(new.args[0].functions)
         return new
 
     def as_python(self, x: PyTree) -> Any:
@@ -251,6 +261,33 @@ class Problem(Record):
         """The flat box that algorithms search."""
         return self._variables.search_box(jnp, Box.between(self.lower, self.upper))
 
+    def _hosting(
+        self, functions: tuple[Any, ...], args: Any, vectorized: bool, workers: Any, known: Any
+    ) -> Self:
+        """Give host functions to this new problem, which has none.
+
+        A constraint is called once to count its values, unless `known` has the count by its id.
+        """
+        if self.noisy:
+            raise ValueError("A host function draws its own noise: leave noisy out.")
+        if is_traced(args):
+            raise TypeError("A host function's args cannot be traced: pass NumPy or Python values.")
+        fun, ineq, eq = functions
+        for name, function in (("ineq", ineq), ("eq", eq)):
+            if function is not None:
+                calling.read_function(name, function)
+                self._set(**{name: _CALLBACKS[name]})
+        args, codec = args if isinstance(args, tuple) else (args,), codec_of(self, array_like=True)
+        host = HostFunctions((_read_objective(fun), ineq, eq), args, codec, vectorized, workers)
+
+        def count(function: Function | None) -> int:
+            if function is None or id(function) in known:
+                return known.get(id(function), 0)
+            return raising_as_itself(host.batch, function, _legal_centre(self)[None]).shape[1]
+
+        self._set(fun=callback.objective, args=(callback.register(host, (count(ineq), count(eq))),))
+        return self
+
     def _values(self, flat: Array, key: Array | None) -> tuple[Array, ...]:
         if (host := host_of(self)) is not None:
             return tuple(part[0] for part in host.outputs(flat[None], None, 0))
@@ -259,7 +296,7 @@ class Problem(Record):
 
 
 def host_of(problem: Problem) -> callback.Host | None:
-    """What reaches the functions of a problem made by `from_host`; None for any other."""
+    """The `Host` of a problem made by `from_host`; None for any other."""
     return problem.args[0] if problem.fun is callback.objective else None
 
 
@@ -283,10 +320,18 @@ def coordinates_of(problem: Problem) -> Coordinates:
     )
 
 
-def codec_of(problem: Problem) -> PointCodec:
+def without_functions(problem: Problem) -> Problem:
+    """The variables and settings of a problem, as `AskTell` takes them."""
+    bare = copy.copy(problem)
+    bare._set(**{**_NO_FUNCTIONS, "fun": calling.missing, "noisy": False})
+    return bare
+
+
+def codec_of(problem: Problem, array_like: bool = False) -> PointCodec:
     """What turns a flat row into the point that a plain Python function gets."""
     entries = declarations.by_index(problem._listed, problem.lower)
-    return PointCodec(problem.lower, problem.upper, problem._variables.integers, entries)
+    integers = problem._variables.integers
+    return PointCodec(problem.lower, problem.upper, integers, entries, array_like)
 
 
 def read_points(name: str, points: PyTree, problem: Any) -> tuple[Any, bool]:
@@ -315,7 +360,7 @@ def _refuse_labels(listed: Iterable[declarations.Listed]) -> None:
 
 
 def _layout(problem: Problem) -> Any:
-    """All that decides the form in which a host function gets its points."""
+    """Everything that decides the structure and types in which a host function gets its points."""
     leaves, structure = jax.tree.flatten(problem.lower)
     listed = [(entry, list(map(type, entry.values))) for entry in problem._listed]
     return structure, list(map(np.shape, leaves)), problem._variables.integers, listed

@@ -12,7 +12,14 @@ from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.host.ioh import is_ioh
 from jaxopt_swarm.core.problem import bounds as box
-from jaxopt_swarm.core.problem.problem import Problem, codec_of, host_of, read_points, sign_of
+from jaxopt_swarm.core.problem.problem import (
+    Problem,
+    codec_of,
+    host_of,
+    read_points,
+    sign_of,
+    without_functions,
+)
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts
 from jaxopt_swarm.drivers.arguments import as_algorithm, read_budget
 from jaxopt_swarm.drivers.minimize import conventions, noise
@@ -120,7 +127,7 @@ def minimize(
             vectorized=vectorized,
             workers=workers,
         )
-        problem = problem.replace(
+        problem = without_functions(problem).replace(
             eq=problem.eq or next((c.function for c in limits if c.has_equalities), None),
             eq_tol=scorer.eq_tol,
         )
@@ -209,7 +216,7 @@ def _read_problem(
 
 def _form(problem: Problem, fun: Any) -> PointCodec | None:
     """What turns flat values into Python's own, where functions are to get those."""
-    form = codec_of(problem)
+    form = codec_of(problem, array_like=fun is None)
     flat = isinstance(problem.lower, np.ndarray) and not form.labels
     return None if flat or (fun is None and host_of(problem) is None) else form
 

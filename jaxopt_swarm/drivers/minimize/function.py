@@ -15,7 +15,7 @@ from jaxopt_swarm.base.numerics import as_float, float_dtype
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.fingerprint import objects
 from jaxopt_swarm.core.fingerprint.programs import Traced, Unrepeatable, global_generators, trace
-from jaxopt_swarm.core.host.batches import Stopped, call, numbers, read_workers
+from jaxopt_swarm.core.host.batches import FunctionStopped, call, numbers, read_workers
 from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.problem import bounds, calling
 
@@ -46,7 +46,7 @@ class _WithArguments:
     def value(self, inputs: tuple[Any, ...]) -> Any:
         if self._form is None:
             return call(self.function, *inputs, *self.args)
-        return self._form.call(lambda point: call(self.function, point, *self.args), *inputs)
+        return call(self.function, self._form.point(*inputs), *self.args)
 
 
 class UserFunction:
@@ -118,10 +118,12 @@ class UserFunction:
             for point in x.copy():
                 value = function(point, *args)
                 yield (
-                    value if isinstance(value, float) else _scalar(numbers(self._plain.name, value))
+                    value
+                    if isinstance(value, float)
+                    else _scalar(numbers(self._plain.name, value, True))
                 )
         except StopIteration as stop:
-            raise Stopped(stop) from None
+            raise FunctionStopped(stop) from None
 
     def is_differentiable(self) -> bool:
         if self._compiled is not None and self._differentiable is None:
@@ -231,7 +233,7 @@ class UserFunction:
                 raise
             self._takes_jax = True
             value = self._call(lambda: self._inputs(x, serial))
-        row = numbers(self._plain.name, value)
+        row = numbers(self._plain.name, value, True)
         if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value)):
             self.plain_because = "it does not return a JAX array"
         elif before != (objects.snapshot(self._reach), global_generators()):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopt_swarm.core.host.batches import Stopped
+from jaxopt_swarm.core.host.batches import FunctionStopped
 from jaxopt_swarm.drivers.minimize.function import CHANGED
 from jaxopt_swarm.drivers.minimize.ledger import Ledger, Point
 from jaxopt_swarm.drivers.minimize.noise import Estimate
@@ -52,7 +52,7 @@ class Outcome:
             self._ending = str(halted)
         except _CalledOff:
             self._status, self._ending = _STOPPED, "Stopped by the callback."
-        except Stopped as stopped:
+        except FunctionStopped as stopped:
             if not self._ledger.spent:
                 raise stopped.original from None
             self._status, self._ending = _STOPPED, "Stopped by StopIteration from a function."

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxopt_swarm.base.checks import resolve, whole_number
-from jaxopt_swarm.core.host.batches import Stopped, raising_as_itself
+from jaxopt_swarm.core.host.batches import FunctionStopped, raising_as_itself
 from jaxopt_swarm.drivers.minimize.conventions import callback_parameters
 from jaxopt_swarm.drivers.scipy_de import polishing
 from jaxopt_swarm.drivers.scipy_de.breeding import read_strategy
@@ -109,7 +109,7 @@ def differential_evolution(
         nit += 1
         try:
             evolve(breeder)
-        except Stopped:
+        except FunctionStopped:
             message, polish = _STOPPED_BY_FUNCTION, False
             break
         deviation, mean = members.spread()
@@ -216,7 +216,7 @@ def _polish(
         if disp:
             print(f"Polishing solution with '{'SLSQP' if len(limits) else 'L-BFGS-B'}'")
         polisher = polishing.Polisher(objective, start, lower, upper)
-        with contextlib.suppress(Stopped):
+        with contextlib.suppress(FunctionStopped):
             polisher.within(limits) if len(limits) else polisher.in_the_box()
         found = polisher.best
     if not found.energy < start.energy:

@@ -1,14 +1,16 @@
 import math
 import os
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
+import cloudpickle
 import ioh
 import jax
 import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from tests.support import assert_same_bits
+from tests.support import assert_same_bits, python
 
 SMALL = js.LSHADE(pop_size=12)
 
@@ -87,6 +89,73 @@ def test_an_exception_arrives_as_itself(error, caplog):
         assert caught.value is error
     assert len(calls) == 34
     assert not caplog.records
+
+
+def test_replace_takes_new_host_functions_args_and_bounds():
+    def best(problem):
+        result = js.minimize(problem, seed=0, max_evals=300)
+        assert result.success
+        return pytest.approx(result.x[0], abs=1e-5)
+
+    free = js.Problem.from_host(lambda x, c: float(x[0] - c) ** 2, [-5], [5], args=(0,))
+    held = free.replace(ineq=lambda x, c: 3 - float(x[0]))
+    assert (best(held), best(held.replace(ineq=None)), best(free)) == (3, 0, 0)
+    assert best(held.replace(ineq=lambda x, c: [1 - x[0], x[0] - 2])) == 1
+    assert best(held.replace(eq=lambda x, c: x[0] - 4, eq_tol=1e-8)) == 4
+    assert best(held.replace(ineq=None, eq=held.ineq, eq_tol=1e-8, args=(5,))) == 3
+    assert best(held.replace(fun=lambda x, c: -math.fsum(x))) == 5
+    assert best(held.replace(args=(4,))) == 4
+    assert best(held.replace(lower=3.5, upper=9)) == 3.5
+    wider = free.replace(ineq=lambda x, c: x).replace(lower=[0, 0], upper=[1, 1])
+    assert wider.evaluate([0.5, 1]).g.tolist() == [0.5, 1]
+    with pytest.raises(ValueError, match="noisy"):
+        held.replace(noisy=True)
+
+
+def test_compiled_code_calls_the_replaced_functions():
+    free = js.Problem.from_host(ridge, -5, 5, dim=2)
+    assert_same_bits(
+        solve(free.replace(ineq=lambda x: x[0]).replace(ineq=None, args=(2,))),
+        solve(js.Problem.from_host(ridge, -5, 5, dim=2, args=(2,))),
+    )
+    score = jax.jit(lambda x: free.replace(ineq=lambda x: 3 - x[0]).evaluate(x).g)
+    assert [score(np.full(2, v)).item() for v in (1.0, 2.0)] == [2, 1]
+
+
+@pytest.mark.parametrize("calling", [{}, {"vectorized": True}, {"workers": lambda f, x: map(f, x)}])
+def test_a_masked_value_is_nan(calling):
+    def masked(x):
+        return np.ma.log(x[..., 0])
+
+    def listed(x):
+        return [[value, 1.0] for value in masked(x)] if x.ndim == 2 else [masked(x), 1.0]
+
+    problem = js.Problem.from_host(masked, [-1], [5], ineq=listed, eq=np.ma.log, **calling)
+    for x, expected in ((-1, np.nan), (1, 0)):
+        f, g, h, *_ = problem.evaluate([x])
+        np.testing.assert_array_equal([f, *g, *h], [expected, expected, 1, expected])
+
+
+def test_an_unpickled_problem_has_functions_of_its_own():
+    with ThreadPoolExecutor(1) as pool:
+        problem = js.Problem.from_host(ridge, -5, 5, dim=2, args=(2,), workers=pool.map)
+        sent = cloudpickle.dumps(problem.replace(ineq=lambda x, centre: x - centre))
+    f, g, *_ = pickle.loads(sent).evaluate([0, 1])
+    assert (f, g.tolist()) == (3, [-2, -1])
+
+
+@pytest.mark.slow
+def test_a_problem_works_in_another_process(tmp_path):
+    problem = js.Problem.from_host(
+        lambda p: len(p["k"]) + p["a"], {"a": 0}, 1, choices={"k": ["xy"]}
+    )
+    (tmp_path / "sent").write_bytes(cloudpickle.dumps(problem))
+    program = (
+        "import pickle, jaxopt_swarm as js\n"
+        "others = [js.Problem.from_host(sum, [0], [1]) for _ in range(3)]\n"
+        "print(pickle.load(open('sent', 'rb')).evaluate({'a': 0.5, 'k': 'xy'}).f)"
+    )
+    assert python("-c", program, cwd=tmp_path).stdout.strip() == "2.5"
 
 
 def test_a_vector_is_refused():

@@ -1,5 +1,6 @@
 """What plain Python functions are given: floats, ints and labels."""
 
+import json
 import pickle
 
 import jax.numpy as jnp
@@ -71,9 +72,9 @@ def test_ask_and_tell_by_name(tmp_path):
 
 def test_labels_in_a_plain_vector():
     problem = js.Problem(None, [0, 0, 0], [1, 0, 9], choices={1: ["a", (1, 2)]}, integer=[0, 0, 1])
-    form = pickle.loads(pickle.dumps(codec_of(problem)))
-    assert list(map(repr, form.point(np.array([0.5, 1, 4])))) == ["0.5", "(1, 2)", "4"]
-    assert form.batch(np.array([[0.5, 0, 4]])).tolist() == [[0.5, "a", 4]]
+    codec = pickle.loads(pickle.dumps(codec_of(problem)))
+    assert list(map(repr, codec.point(np.array([0.5, 1, 4])))) == ["0.5", "(1, 2)", "4"]
+    assert codec.batch(np.array([[0.5, 0, 4]])).tolist() == [[0.5, "a", 4]]
     points = problem.as_python([[0.5, "a", 4], [0.5, (1, 2), 3]])
     assert [point[1] for point in points] == ["a", (1, 2)]
 
@@ -95,19 +96,38 @@ def test_values_are_those_that_were_written_whatever_the_precision():
         (lambda p: np.power(p["n"], -1), 0.5),
         (lambda p: 1 / p["a"], np.inf),
         (lambda p: (p["a"] - 1) ** 0.5, np.nan),
-        (lambda p: 10.0 ** (p["n"] * 200), np.inf),
+        (lambda p: (p["a"] + p["n"]).sum() / (p["n"] - 2), np.inf),
+        (lambda p: np.power(10, -p["n"]), 0.01),
+        # These are written for Python's numbers.
+        (lambda p: (p["n"] > 0) + (p["a"] < 1), 2),
+        (lambda p: len("ab" * p["n"]) + len(range(p["n"])) + [0, 0, 5][p["n"]], 11),
+        (lambda p: json.dumps(p) == repr(p).replace("'", '"') == '{"a": 0.0, "n": 2}', 1),
+        (lambda p: np.array([p["n"], p["a"]]).ndim + np.iterable(p["a"]), 1),
+        (lambda p: (np.ones(1, "f") * p["a"]).itemsize + jnp.cos(p["a"]) + jnp.add(p["n"], 1), 8),
+        (lambda p: type(pickle.loads(pickle.dumps(p))["n"]) is int, 1),
     ],
 )
-def test_a_function_written_for_numpys_scalars_still_works(function, expected):
-    problem = js.Problem.from_host(function, {"a": 0, "n": 0}, 5, integer=["n"])
+def test_scalars_serve_as_numpys_and_as_pythons_in_one_call(function, expected):
+    calls = []
+    problem = js.Problem.from_host(
+        lambda p: calls.append(p) or function(p), {"a": 0, "n": 0}, 5, integer=["n"]
+    )
     rows = host_of(problem).functions.rows(np.array([[0.0, 2.0]] * 2))
     np.testing.assert_equal([row[0] for row in rows], [expected] * 2)
+    assert len(calls) == 2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_float_that_overflows_on_an_int_gives_numpys_infinity():
+    for function in (lambda p: 10.0 ** (p["n"] * 200), lambda p: 1.0 / (p["n"] - 2)):
+        problem = js.Problem.from_host(function, {"n": 0}, 5, integer=["n"])
+        assert problem.evaluate({"n": 2}).f == np.inf
 
 
 def test_a_functions_own_error_is_not_tried_again():
     calls = []
-    problem = js.Problem.from_host(lambda p: calls.append(p) or int("many"), {"a": 0}, 1)
-    with pytest.raises(ValueError, match="many"):
+    problem = js.Problem.from_host(lambda p: calls.append(p) or int("by zero"), {"a": 0}, 1)
+    with pytest.raises(ValueError, match="by zero"):
         problem.evaluate({"a": 0.5})
     assert len(calls) == 1
 
