@@ -33,8 +33,8 @@ class Polished(Algorithm):
 
     Evaluations per step: the algorithm's; and on those steps, for each member, `steps` + 1 and
     whatever a line search spends. A value with its gradient counts as one. The points that a line
-    search tries and rejects are counted, but are not candidates for the best. A descent
-    that converges early leaves its share of `max_evals` unspent.
+    search tries and rejects are counted, but are not candidates for the best. What
+    a descent leaves of its share of `max_evals` goes to further steps of the algorithm.
 
     Args:
         algorithm: the algorithm to wrap.

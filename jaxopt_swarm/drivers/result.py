@@ -1,6 +1,7 @@
 """What a run gives back."""
 
 import enum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxopt_swarm.core.search.state import State
 class Status(enum.IntEnum):
     """How a trial ended. `Result.status` holds these as an int array."""
 
-    FINISHED = 0  # it took all its steps, and its best point is feasible
+    FINISHED = 0  # it used its whole budget, and its best point is feasible
     TARGET_REACHED = 1
     INFEASIBLE = 2  # no point was feasible; the best is the least violating
     NO_FINITE_VALUE = 3  # every score was NaN or infinite
@@ -24,7 +25,8 @@ class Status(enum.IntEnum):
 class History(Record):
     """Evenly spaced records of a trial, from the first population to the last step.
 
-    Each array has the result's leading axes and then one axis of records. After a trial reaches
+    Each array has the result's leading axes and then one axis of records. If steps differ in cost
+    and the budget is in evaluations, the records are spaced by evaluations. After a trial reaches
     its target, its records repeat the last one.
     """
 
@@ -49,10 +51,22 @@ class Result(Record):
     milestones: Milestones | None = None  # only inside a study that follows a protocol
 
 
-def with_records(result: Result, records: int, axis: int) -> Result:
-    """The result with only the first records of its history, which lie along `axis`."""
-    kept = (*[slice(None)] * axis, slice(records))
-    return result.replace(history=jax.tree.map(lambda leaf: leaf[kept], result.history))
+def with_records(result: Result, records: int, xp: Any, has_gaps: bool) -> Result:
+    """The result with the first `records` slots of its history. `xp` is NumPy or jax.numpy.
+
+    A gap is a slot that no step wrote, which still holds step 0. It takes the record before it.
+    """
+    if result.history is None:
+        return result
+    axis = result.history.step.ndim - 1
+    history = jax.tree.map(lambda a: a[(*[slice(None)] * axis, slice(records))], result.history)
+    if has_gaps:
+        source = xp.maximum.accumulate(xp.where(history.step > 0, xp.arange(records), 0), axis=axis)
+        history = jax.tree.map(
+            lambda a: xp.take_along_axis(a, source[(..., *[None] * (a.ndim - axis - 1))], axis),
+            history,
+        )
+    return result.replace(history=history)
 
 
 def result_of(state: State, history: History | None, reached: Array | bool = False) -> Result:

@@ -16,8 +16,8 @@ def check_algorithm(algorithm: Algorithm | str, *, skip: Sequence[str] = ()) -> 
 
     Args:
         algorithm: the algorithm, best with a small population.
-        skip: rules to leave out, among "shapes", "counts", "bounds", "nan", "scale", "collapse",
-            "constraints", "repeatability", "retracing", "memory" and "gradients".
+        skip: rules to leave out, among "shapes", "counts", "budget", "bounds", "nan", "scale",
+            "collapse", "constraints", "repeatability", "retracing", "memory" and "gradients".
 
     Raises:
         AssertionError: with a paragraph for each broken rule, which begins with its name.

@@ -20,7 +20,7 @@ _EXTRA_STEPS = 3
 
 
 class Log(NamedTuple):
-    state: State  # the last
+    state: State  # after the last step
     x: np.ndarray  # every point that was scored, in order
     f: np.ndarray
 
@@ -43,7 +43,8 @@ class _Logger:
 
 
 def _logged(x: jax.Array, *args: Any) -> jax.Array:
-    # As words, since the callback's thread may be set to float32. They also have no derivative.
+    # The numbers travel as raw bits, since the callback's thread may be set to float32. That also
+    # keeps derivatives away from the callback.
     words = jax.lax.bitcast_convert_type(x, np.uint32).reshape(DIM, -1)
     shape = jax.ShapeDtypeStruct(words.shape[1:], np.uint32)
     answer = jax.pure_callback(_Logger.score, shape, words, vmap_method="expand_dims")
@@ -51,12 +52,12 @@ def _logged(x: jax.Array, *args: Any) -> jax.Array:
 
 
 def _limits(x: jax.Array, floor: float) -> jax.Array:
-    # The scales differ by 1e6.
+    # The two constraints differ in scale by 1e6, which must not matter.
     return jax.numpy.stack([1e6 * (floor - x[0]), x[1] + x[2] - 2])
 
 
 def logged_problem(lower: Any = -5, upper: Any = 5, floor: float | None = None) -> Problem:
-    """With a `floor`, a maximum under constraints, with an integer and a choice."""
+    """A problem for `search`. A `floor` makes it a constrained, mixed-variable maximum."""
     mixed: dict[str, Any] = {}
     if floor is not None:
         mixed = {"ineq": _limits, "args": (floor,), "integer": [0, 1, 0], "choices": {2: SIZES}}

@@ -1,4 +1,4 @@
-"""What every algorithm keeps. A rule's docstring is the first line of its message."""
+"""The rules that every algorithm must follow. A rule's docstring opens its error message."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,6 +15,8 @@ from jaxopt_swarm.backend.jaxpr.reading import survey
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
+from jaxopt_swarm.core.task.single import as_task
+from jaxopt_swarm.drivers.budget import read_budget
 from jaxopt_swarm.drivers.run.api import run
 from jaxopt_swarm.testing.logged import DIM, SIZES, logged_problem, require, search
 
@@ -46,6 +48,26 @@ def counts(algorithm: Algorithm) -> None:
     require(not stale.any(), "a member's cost is not that of its position: it moved unscored.")
 
 
+def budget(algorithm: Algorithm) -> None:
+    """It spends `max_evals` exactly, and by then `state.progress` has reached 1."""
+    first = algorithm.population_size(DIM)
+    max_evals = first + 12 * algorithm.evals_per_step(DIM) + 1
+    plan, task = (
+        read_budget(algorithm, DIM, None, max_evals),
+        as_task(Problem(_bowl, -5, 5, dim=DIM)),
+    )
+    state = algorithm.init(7, task, steps=plan.horizon).replace(max_evals=np.int32(max_evals))
+    step = jax.jit(lambda state: algorithm.step(plan.with_horizon(algorithm, state, DIM), task))
+    while int(state.evals) < max_evals and int(state.step) < plan.steps:
+        state = step(state)
+    require(state.evals == max_evals, f"it spent {state.evals} of {max_evals} evaluations.")
+    require(
+        state.step >= state.horizon,
+        f"the budget ran out at step {state.step} of {state.horizon}. Leave `steps_for` out, and "
+        "the horizon follows the evaluations.",
+    )
+
+
 def bounds(algorithm: Algorithm) -> None:
     """Its members stay in the box, also when the optimum lies outside or a range is one value."""
     state = search(algorithm, lambda x: np.sum((x - 7) ** 2)).state
@@ -68,23 +90,30 @@ def nan(algorithm: Algorithm) -> None:
 
 
 def scale(algorithm: Algorithm) -> None:
-    """It bears flat, zero, negative, huge and tiny objectives."""
+    """It works on flat, zero, negative, huge and tiny objectives."""
     limits = np.finfo(float_dtype())
     for level in (7.0, 0.0, -3.0):
         state = search(algorithm, lambda x, level=level: level).state  # type: ignore[misc]
         require(state.best_f == level, f"a flat {level} gave {state.best_f}.")
-    require(search(algorithm, lambda x: _bowl(x) - 1000).state.best_f < -900, "negative scores.")
     require(
-        search(algorithm, lambda x: limits.max * np.tanh(x[0])).state.best_f < 0, "huge scores."
+        search(algorithm, lambda x: _bowl(x) - 1000).state.best_f < -900,
+        "it made no progress on negative scores.",
+    )
+    require(
+        search(algorithm, lambda x: limits.max * np.tanh(x[0])).state.best_f < 0,
+        "it made no progress on huge scores.",
     )
     tiny = search(algorithm, lambda x: 1e3 * limits.tiny * (1 + _bowl(x))).state
-    require(tiny.best_f > 0, "tiny scores.")
+    require(tiny.best_f > 0, "a tiny positive score became 0.")
 
 
 def collapse(algorithm: Algorithm) -> None:
-    """It bears a population whose members are all at one point."""
+    """It works with a population whose members are all at one point."""
     together = np.full((algorithm.population_size(DIM), DIM), 2.0)
-    require(search(algorithm, lambda x: 7.0, x0=together).state.best_f == 7, "a flat 7 changed.")
+    require(
+        search(algorithm, lambda x: 7.0, x0=together).state.best_f == 7,
+        "a constant objective of 7 gave another best.",
+    )
     state, x, _ = search(algorithm, _bowl, x0=together)
     require(state.best_f <= DIM, "the best is worse than the start.")
     chex.assert_trees_all_equal(x[: len(together)], together.astype(x.dtype))
@@ -151,7 +180,7 @@ def gradients(algorithm: Algorithm) -> None:
 
     @jax.jit
     @jax.grad
-    def slopes(inputs: tuple[Algorithm, jax.Array, jax.Array]) -> jax.Array:
+    def gradient(inputs: tuple[Algorithm, jax.Array, jax.Array]) -> jax.Array:
         tuned, height, x0 = inputs
         problem = Problem(lambda x: height * _bowl(x), -5, 5, dim=DIM)
         result = run(tuned, problem, 1, steps=3, x0=x0, history=2, positions=True)
@@ -160,7 +189,7 @@ def gradients(algorithm: Algorithm) -> None:
     x0 = np.random.default_rng(0).uniform(-2, 2, (algorithm.population_size(DIM), DIM))
     cases = {"a bowl": (1.0, x0), "a flat objective": (0.0, x0), "a collapsed swarm": (1.0, 0 * x0)}
     for case, inputs in cases.items():
-        found = slopes((algorithm, *inputs))
+        found = gradient((algorithm, *inputs))
         finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
         require(finite, f"a derivative is NaN or infinite for {case}.")
 
@@ -168,7 +197,7 @@ def gradients(algorithm: Algorithm) -> None:
 RULES: dict[str, Callable[[Algorithm], None]] = {
     rule.__name__: rule
     for rule in (
-        *(shapes, counts, bounds, nan, scale, collapse, constraints),
+        *(shapes, counts, budget, bounds, nan, scale, collapse, constraints),
         *(repeatability, retracing, memory, gradients),
     )
 }

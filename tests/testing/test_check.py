@@ -25,7 +25,8 @@ class Faulty(js.Algorithm):
         points = state.leader.x + self.spread * noise
         if fault == "gradients":
             points += 0.1 * jnp.linalg.norm(old.x - state.leader.x, axis=1, keepdims=True)
-        state, new = js.evaluate(state, problem, points)
+        live = jnp.full(len(points), state.step < 3) if fault == "budget" else None
+        state, new = js.evaluate(state, problem, points, live=live)
         (f,) = state.fitness(new)
         memory = {
             "shapes": lambda: f,
@@ -50,6 +51,15 @@ def test_each_rule_catches_its_fault(rule):
     with pytest.raises(AssertionError, match=rf"^{rule}: .*\nIn float32: ") as caught:
         check_rule(rule, algorithm, "float32")
     assert rule == "shapes" or isinstance(caught.value.__cause__, AssertionError)
+
+
+def test_a_schedule_that_is_cut_short_breaks_the_budget_rule():
+    class Hopeful(Faulty):
+        def steps_for(self, max_evals, dim):
+            return max_evals
+
+    with pytest.raises(AssertionError, match="ran out at step 13 of"):
+        check_rule("budget", Hopeful(), "float32")
 
 
 def test_every_broken_rule_is_told_once():

@@ -22,6 +22,9 @@ class Shrinking(Algorithm):
 
     min_pop_size = _FINAL_SIZE
 
+    def _min_evals_per_step(self, dim: int) -> int:
+        return _FINAL_SIZE
+
     def steps_for(self, max_evals: int, dim: int) -> int:
         first = self.population_size(dim)
 

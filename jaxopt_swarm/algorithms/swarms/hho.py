@@ -49,9 +49,8 @@ class HHO(Algorithm):
     def evals_per_step(self, dim: int) -> int:
         return 2 * self.pop_size
 
-    def steps_for(self, max_evals: int, dim: int) -> int:
-        # Enough steps to spend the budget even if no dive fails.
-        return (max_evals - 1) // self.pop_size
+    def _min_evals_per_step(self, dim: int) -> int:
+        return self.pop_size
 
     def advance(self, state: State, problem: Task) -> State:
         random, hawks, best = state.random, state.population, state.leader.x

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_swarm.backend.compile import is_plain
+from jaxopt_swarm.backend.machine import release_programs_if_crowded
 from jaxopt_swarm.base.checks import unknown, whole_number
 from jaxopt_swarm.base.keys import key_words
 from jaxopt_swarm.base.numerics import as_float, standard_promotion
@@ -102,9 +104,10 @@ class Algorithm(Record):
         return int(most) if 0 < most < math.inf else self.population_size(dim)
 
     def steps_for(self, max_evals: int, dim: int) -> int:
-        """The number of steps that a budget pays for, after the first population.
+        """The number of steps that schedules span under a budget.
 
-        Where steps cost different amounts this may be too many: the run ends with its budget.
+        By default it is the most whole steps that the budget can pay for. If steps differ in cost,
+        the drivers then correct it as they go. They leave it alone if you override this method.
         """
         stated = type(self).evals_per_step is not Algorithm.evals_per_step
         counted = evals_counted(self, dim) if is_users(self) and not stated else None
@@ -113,7 +116,19 @@ class Algorithm(Record):
                 f"{defined_at(self.advance)}: advance scores points in a loop of unknown length, "
                 "so a budget cannot be turned into steps. Write `evals_per_step(self, dim)`."
             )
-        return (max_evals - self.population_size(dim)) // self.evals_per_step(dim)
+        return (max_evals - self.population_size(dim)) // max(fewest_evals(self, dim), 1)
+
+    def _min_evals_per_step(self, dim: int) -> int:
+        """A built-in algorithm that masks some of its points overrides this."""
+        return self.evals_per_step(dim)
+
+
+def fewest_evals(algorithm: Algorithm, dim: int) -> int:
+    """The evaluations that every step is sure to spend."""
+    if not is_users(algorithm):
+        return algorithm._min_evals_per_step(dim)
+    counted = evals_counted(algorithm, dim)
+    return counted.least if counted else 0
 
 
 @jax.jit
@@ -127,6 +142,8 @@ def initial_state(
     tape: ReplayBuffer | None = None,
     milestones: Milestones | None = None,
 ) -> State:
+    # This line runs only while a new search is traced, so a repeated call never loses its program.
+    release_programs_if_crowded()
     shape = (algorithm.population_size(problem.dim), problem.dim)
     points = problem.box.at(Random(key, jnp.zeros((), np.int32)).uniform("population", shape))
     if starts is not None:
@@ -156,6 +173,8 @@ def _launch(function: Callable[..., State], problem: Task, *arguments: Any) -> S
 def check_pair(algorithm: Algorithm, problem: Problem | Task) -> Findings | None:
     """Refuse an algorithm and a problem that cannot run as they are. Call it before `as_task`."""
     check_problem(problem)
+    # This has JAX's caches notice the off switch before anything is traced.
+    is_plain()
     for field in dataclasses.fields(algorithm):
         if "range" in field.metadata and np.ndim(getattr(algorithm, field.name)) > 0:
             raise ValueError(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +16,7 @@ from jaxopt_swarm.core.search.replay_buffer import TOO_MANY, ReplayBuffer
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
 from jaxopt_swarm.core.task.single import SingleTask
+from jaxopt_swarm.drivers.budget import Budget, read_budget
 
 Outcome = tuple[State, Array, Array]
 
@@ -25,18 +27,20 @@ def _without_tape(state: State) -> Outcome:
 
 
 def _replay_init(
-    algorithm: Algorithm, problem: Task, start: tuple[Any, ...], answers: Array, known: Array
+    algorithm: Algorithm, problem: Task, budget: Budget, start: Any, answers: Array, known: Array
 ) -> Outcome:
-    key, steps, starts, max_evals = start
+    key, starts = start
     tape = ReplayBuffer.of(answers, known, 0, problem.dim)
-    state = initial_state(algorithm, key, problem, steps, starts, tape)
-    return _without_tape(state.replace(max_evals=max_evals))
+    state = initial_state(algorithm, key, problem, budget.horizon, starts, tape)
+    limit = None if budget.max_evals is None else jnp.asarray(budget.max_evals, np.int32)
+    return _without_tape(state.replace(max_evals=limit))
 
 
 def _replay_step(
-    algorithm: Algorithm, problem: Task, state: State, answers: Array, known: Array
+    algorithm: Algorithm, problem: Task, budget: Budget, state: State, answers: Array, known: Array
 ) -> Outcome:
     tape = ReplayBuffer.of(answers, known, state.evals, problem.dim)
+    state = budget.with_horizon(algorithm, state, problem.dim)
     return _without_tape(algorithm.step(state.replace(tape=tape), problem))
 
 
@@ -48,22 +52,32 @@ class Replay:
         algorithm: Algorithm,
         problem: Problem,
         key: Any,
-        steps: int,
+        budget: Budget,
         starts: Any = None,
-        max_evals: int | None = None,
-        constraints: int = 0,
+        *old: Any,
     ) -> None:
+        if old:
+            budget = read_budget(algorithm, problem.dim, None, old[0])
         shape = SingleTask.scored_elsewhere(problem)
         self._algorithm, self._shape = jax.device_put((algorithm, shape))
-        limit = None if max_evals is None else np.int32(max_evals)
-        self._start = (key, np.int32(steps), starts, limit)
-        self._eq_tol = problem.eq_tol
+        self.budget, self._start, self._eq_tol = budget, (key, starts), problem.eq_tol
         self._capacity = max(
             algorithm.population_size(problem.dim), algorithm.evals_per_step(problem.dim)
         )
         self.state: State | None = None  # after the last whole step
-        self.answers = np.zeros((0, 1 + 2 * constraints), float_dtype())  # since then
+        self.answers = np.zeros((0, 1), float_dtype())  # those told since then
         self._pending: np.ndarray | None = None
+
+    @property
+    def is_spent(self) -> bool:
+        return self.state is not None and int(self.state.evals) == self.budget.max_evals
+
+    @property
+    def done(self) -> bool:
+        """Whether the steps or the evaluations are used up."""
+        return self.is_spent or (
+            self.state is not None and int(self.state.step) >= int(self.budget.steps)
+        )
 
     def ask(self) -> np.ndarray:
         """The flat legal values of the next batch; none when a step has nothing to score."""
@@ -93,7 +107,14 @@ class Replay:
     def _arguments(self, origin: Any) -> tuple[Any, ...]:
         padded = np.zeros((self._capacity, self.answers.shape[1]), self.answers.dtype)
         padded[: len(self.answers)] = self.answers
-        return self._algorithm, self._shape, origin, padded, np.int32(len(self.answers))
+        return (
+            self._algorithm,
+            self._shape,
+            self.budget,
+            origin,
+            padded,
+            np.int32(len(self.answers)),
+        )
 
     def _replay(self) -> None:
         if self.state is None:

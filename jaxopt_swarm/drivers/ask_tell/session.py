@@ -18,8 +18,9 @@ from jaxopt_swarm.core.problem.problem import Function, Problem, codec_of, host_
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.single import as_it_is_now, point_like
-from jaxopt_swarm.drivers.arguments import as_algorithm, as_problem, read_budget
+from jaxopt_swarm.drivers.arguments import as_algorithm, as_problem
 from jaxopt_swarm.drivers.ask_tell.replay import Replay
+from jaxopt_swarm.drivers.budget import read_budget
 from jaxopt_swarm.drivers.result import Result, result_of
 from jaxopt_swarm.drivers.saving import checkpoint
 from jaxopt_swarm.drivers.saving.settings import pair_settings
@@ -53,26 +54,16 @@ class AskTell:
         with precision(dtype):
             check_pair(self._algorithm, self._problem)
             self._dtype = float_dtype().name
-            self._steps, self._max_evals = read_budget(
-                self._algorithm, self._problem.dim, steps, max_evals
-            )
+            budget = read_budget(self._algorithm, self._problem.dim, steps, max_evals)
             self._key = np.asarray(key_words(key))
             self._starts = read_starts(self._algorithm, self._problem, x0)
-            self._replay = Replay(
-                self._algorithm,
-                self._problem,
-                self._key,
-                self._steps,
-                self._starts,
-                self._max_evals,
-            )
+            self._replay = Replay(self._algorithm, self._problem, self._key, budget, self._starts)
         self._form, self._asked = codec_of(self._problem), False
 
     @property
     def done(self) -> bool:
         """Whether the steps or the budget are used up."""
-        state = self._replay.state
-        return state is not None and (int(state.step) >= self._steps or self._is_spent())
+        return self._replay.done
 
     @property
     def state(self) -> State:
@@ -120,11 +111,14 @@ class AskTell:
 
     def save(self, path: PathLike) -> None:
         """Write the session to one file, at any moment. An old file survives a failed write."""
+        budget = self._replay.budget
         header = {
             "settings": pair_settings(self._algorithm, self._problem),
             "dtype": self._dtype,
-            "steps": self._steps,
-            "max_evals": self._max_evals,
+            "steps": int(budget.steps),
+            "horizon": int(budget.horizon),
+            "follows_evals": budget.follows_evals,
+            "max_evals": budget.max_evals,
             "asked": self._asked,
         }
         starts = {} if self._starts is None else {"x0": self._starts}
@@ -146,6 +140,12 @@ class AskTell:
             **{name: header[name] for name in ("steps", "max_evals", "dtype")},
         )
         replay, session._asked = session._replay, header["asked"]
+        # A session of format 1 keeps its fixed horizon, or its pending batch would change.
+        replay.budget = replay.budget.replace(
+            steps=np.int32(header["steps"]),
+            horizon=np.int32(header.get("horizon", header["steps"])),
+            follows_evals=header.get("follows_evals", False),
+        )
         replay.resume_from(None, arrays["answers"])
         if "state.step" in arrays:
             with precision(session._dtype):
@@ -153,13 +153,9 @@ class AskTell:
             replay.resume_from(state, arrays["answers"])
         return session
 
-    def _is_spent(self) -> bool:
-        state = self._replay.state
-        return state is not None and int(state.evals) == self._max_evals
-
     def _batch(self) -> np.ndarray:
-        if self._is_spent():
-            raise RuntimeError(f"All {self._max_evals} evaluations are spent.")
+        if self._replay.is_spent:
+            raise RuntimeError(f"All {self._replay.budget.max_evals} evaluations are spent.")
         with precision(self._dtype):
             while not len(points := self._replay.ask()) and not self.done:
                 pass

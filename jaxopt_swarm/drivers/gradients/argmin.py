@@ -57,14 +57,14 @@ def argmin(
     task = job.problems.groups[0].task
     if task.noisy or task.host is not None:
         raise ValueError("argmin needs derivatives, so it takes no noisy or host problem.")
-    x, info = _argmin(job, task, int(job.steps))
+    x, info = _argmin(job, task)
     return (x, info) if full_output else x
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit
 @standard_promotion()
 @jax.default_matmul_precision("highest")
-def _argmin(job: Job, problem: SingleTask, steps: int) -> tuple[PyTree, ArgminInfo]:
+def _argmin(job: Job, problem: SingleTask) -> tuple[PyTree, ArgminInfo]:
     box = problem.limits
     integers, choices, logs = problem.variables
     discrete, log = mask_of((*integers, *dict(choices)), problem.dim), mask_of(logs, problem.dim)
@@ -91,8 +91,8 @@ def _argmin(job: Job, problem: SingleTask, steps: int) -> tuple[PyTree, ArgminIn
 
     def solve() -> tuple[Array, Array, stationary.Solution]:
         spec = trial.TrialSpec.of(job, jnp.int32(0))
-        carry = trial.begin(job, spec, jnp.int32(0))
-        result = trial.finish(spec, trial.advance(job, spec, carry, steps, trial.LoopConfig()))
+        carry = trial.init(job, spec, jnp.int32(0))
+        result = trial.finish(spec, trial.advance(job, spec, carry, job.steps, trial.LoopConfig()))
         found = bounds.flatten(result.best_x)
         inequalities = jax.eval_shape(problem.values, found, None)[1].size
         u = fraction(found)

@@ -1,4 +1,4 @@
-"""The JAX-level driver."""
+"""`run`: its arguments, and the choice between threads and one JAX computation."""
 
 import contextlib
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ def run(
         problem: a problem, or a list of problems of one dimension, which adds a leading axis.
         key: a JAX key of either style, or an int seed.
         steps: the number of steps after the first population.
-        max_evals: a budget, never exceeded. With `steps` too, the tighter one holds.
+        max_evals: a budget, which is spent exactly. With `steps` too, the tighter one holds.
         trials: the number of independent trials; adds an axis after that of the problems.
             Trial k's random numbers depend on `key` and k alone.
         x0: one point or several, placed in every trial's first population.
@@ -90,7 +90,7 @@ def run(
         result = run_inline(job, trials or 1, plan)
     else:
         with failures_raised(hosts_of(problems)):
-            result = _run_threaded(job, trials or 1, plan, progress)
+            result = _run_threaded(job, problems, trials or 1, plan, progress)
     axes = (slice(None) if several else 0, slice(None) if trials else 0)
     result = jax.tree.map(lambda leaf: leaf[axes], result)
     # Results too large for an accelerator stay on the host, as NumPy arrays.
@@ -98,10 +98,14 @@ def run(
     return result if plan.inline or size > machine.device_memory() / 2 else jax.device_put(result)
 
 
-def _run_threaded(job: Job, trials: int, plan: Plan, progress: Progress | None) -> Result:
+def _run_threaded(
+    job: Job, problems: list[Problem], trials: int, plan: Plan, progress: Progress | None
+) -> Result:
     """The leaves are NumPy arrays of (problem, trial, ...)."""
     blocks = [TrialRange(problem, 0, trials) for problem in range(len(job.problems))]
-    finished = run_blocks([(job, plan, blocks)], TrialCounter(trials * len(blocks), progress))
+    finished = run_blocks(
+        [(job, plan, blocks, problems)], TrialCounter(trials * len(blocks), progress)
+    )
     with contextlib.closing(finished):
         results = {block: result for _, block, result in finished}
     return jax.tree.map(

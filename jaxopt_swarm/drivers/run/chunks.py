@@ -13,11 +13,13 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.backend import machine
+from jaxopt_swarm.core.problem.problem import Problem
+from jaxopt_swarm.drivers.budget import idle_limit
 from jaxopt_swarm.drivers.progress import TrialCounter
-from jaxopt_swarm.drivers.result import Result
+from jaxopt_swarm.drivers.result import Result, Status
 from jaxopt_swarm.drivers.run.job import Job
 from jaxopt_swarm.drivers.run.plan import Plan
-from jaxopt_swarm.drivers.run.recheck import Disagreement
+from jaxopt_swarm.drivers.run.recheck import Disagreement, Recheck
 from jaxopt_swarm.drivers.run.runner import Runner
 
 # One thread traces the programs, and cannot keep more compilers than this busy.
@@ -39,24 +41,26 @@ class _Launch(NamedTuple):
 
 
 def run_blocks(
-    jobs: Iterable[tuple[Job, Plan, Sequence[TrialRange]]], counter: TrialCounter
+    jobs: Iterable[tuple[Job, Plan, Sequence[TrialRange], Sequence[Problem]]],
+    counter: TrialCounter,
 ) -> Generator[tuple[int, TrialRange, Result], None, None]:
-    """Each block as it ends, as NumPy arrays, after the number of its job.
+    """Yield each block of trials as it ends: its job's number, its range, and NumPy arrays.
 
-    The next few jobs compile while one runs.
+    Each job comes with the user's own problems, against which the winners are checked. The next
+    few jobs compile while one runs.
     """
     ahead = min(machine.cores(), _MOST_COMPILATIONS)
     pool = ThreadPoolExecutor(ahead)
-    waiting = collections.deque[tuple[int, Runner, Sequence[TrialRange]]]()
+    waiting = collections.deque[tuple[int, Runner, Sequence[TrialRange], Sequence[Problem]]]()
 
     def oldest() -> Iterator[tuple[int, TrialRange, Result]]:
-        number, runner, blocks = waiting.popleft()
-        with contextlib.closing(_checked(runner, blocks, counter)) as finished:
+        number, *work = waiting.popleft()
+        with contextlib.closing(_checked(*work, counter)) as finished:  # type: ignore[call-arg]
             yield from ((number, block, result) for block, result in finished)
 
     try:
-        for number, (job, plan, blocks) in enumerate(jobs):
-            waiting.append((number, Runner(job, plan, pool), blocks))
+        for number, (job, plan, blocks, *problems) in enumerate(jobs):
+            waiting.append((number, Runner(job, plan, pool), blocks, (problems or [None])[0]))
             if len(waiting) > ahead:
                 yield from oldest()
         while waiting:
@@ -66,32 +70,80 @@ def run_blocks(
 
 
 def _checked(
-    runner: Runner, blocks: Sequence[TrialRange], counter: TrialCounter
+    runner: Runner, blocks: Sequence[TrialRange], problems: Sequence[Problem], counter: TrialCounter
 ) -> Generator[tuple[TrialRange, Result], None, None]:
-    """If a winner fails its check, the blocks that have not ended run again, plainly."""
-    remaining, before = dict.fromkeys(blocks), counter.finished
+    """If a winner fails its check, the blocks that have not ended run again by plain JAX."""
+    remaining, before, job = dict.fromkeys(blocks), counter.finished, runner.job
+    # The plain path is what the tuned one is checked against, and a callback would see the check.
+    is_checked = runner.plan.is_tuned and not runner.plan.calls_python and problems
+
+    @functools.lru_cache(maxsize=1)
+    def check_of(index: int) -> Recheck | None:
+        # Built-in functions are tested in advance, and a noisy one has no value to compare with.
+        task = job.problems.groups[job.problems.places[index][0]].task
+        if not is_checked or task.noisy or not task.programs:
+            return None
+        with jax.default_device(runner.plan.device):
+            return Recheck(problems[index], runner.plan.layout.span)
+
+    def check(index: int, chunk: Result) -> None:
+        try:
+            if (recheck := check_of(index)) is not None:
+                recheck(chunk)
+        except Disagreement as disagreement:
+            if runner.plan.is_tuned:
+                raise
+            _warn(f"At a trial's best point, {disagreement}. Has the function changed meanwhile?")
+
+    if blocks:
+        # This thread would only wait while the others compile.
+        check_of(blocks[0].problem)
     try:
-        with contextlib.closing(_gathered(runner, blocks, counter)) as finished:
+        with contextlib.closing(_gathered(runner, blocks, counter, check)) as finished:
             for block, result in finished:
                 del remaining[block]
                 before += block.stop - block.start
                 yield block, result
     except Disagreement as disagreement:
-        warnings.warn(
+        _warn(
             f"At a trial's best point, {disagreement}. The trials are run again by plain JAX, "
-            "which is right but slower. Please report this function to jaxopt_swarm.",
-            RuntimeWarning,
-            stacklevel=2,
+            "which is right but slower. Please report this function to jaxopt_swarm."
         )
         counter.finished = before
         runner.start_compiling(runner.plan.plainly())
-        yield from _gathered(runner, list(remaining), counter)
+        yield from _gathered(runner, list(remaining), counter, check)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _report_trouble(job: Job, result: Result) -> None:
+    """Tell the user what a block's numbers alone would hide."""
+    if jax.debug_nans.value and np.isnan(result.best_f).any():
+        x = jax.tree.map(lambda leaf: leaf[np.isnan(result.best_f).argmax()], result.best_x)
+        raise FloatingPointError(
+            f"jax_debug_nans is on, and the objective was NaN at every point of a trial, such as "
+            f"x = {x}. Call it there to see which operation gives the NaN."
+        )
+    unspent = (result.evals < (job.max_evals or 0)) & (result.status != Status.TARGET_REACHED)
+    if unspent.any() and (steps := int(job.steps)) >= idle_limit(job.max_evals):
+        _warn(
+            f"A trial was stopped after {steps:,} steps with only {result.evals[unspent].min():,} "
+            f"of {job.max_evals:,} evaluations spent: the algorithm masks nearly all its points."
+        )
 
 
 def _gathered(
-    runner: Runner, blocks: Sequence[TrialRange], counter: TrialCounter
+    runner: Runner,
+    blocks: Sequence[TrialRange],
+    counter: TrialCounter,
+    check: Callable[[int, Result], None],
 ) -> Generator[tuple[TrialRange, Result], None, None]:
-    """Chunks start at multiples of their width, so a trial keeps its lane whatever is asked for."""
+    """Run the chunks that cover the blocks, and copy their trials into each block's result.
+
+    Chunks start at multiples of their width, so a trial keeps its lane whatever is asked for.
+    """
     runner.wait_for_programs()
     span, batched = runner.plan.layout.span, runner.plan.layout.batched
     served: dict[_Launch, list[TrialRange]] = {}
@@ -110,6 +162,7 @@ def _gathered(
     filling: dict[TrialRange, Result] = {}
     with contextlib.closing(_chunks(runner, launches, show)) as chunks:
         for launch, chunk in zip(launches, chunks, strict=True):
+            check(launch.problem, chunk)
             for block in served[launch]:
                 own = jax.tree.map(lambda a, b=block: a[b.problem], chunk) if batched else chunk
                 if block not in filling:
@@ -120,6 +173,7 @@ def _gathered(
                     whole[low - block.start : high - block.start] = part
                 counter.add(high - low)
                 if high == block.stop:
+                    _report_trouble(runner.job, filling[block])
                     yield block, filling.pop(block)
 
 

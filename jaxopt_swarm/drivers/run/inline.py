@@ -22,19 +22,22 @@ def run_inline(job: Job, trials: int, plan: Plan) -> Result:
     records, leaves, structure = job.records, *jax.tree.flatten(job)
     steps = int(job.steps)
     # Only what shapes the program may cause a recompilation.
-    shape = {"trials": trials, "plan": plan._replace(workers=0, work=0, trace=None)}
+    shape = {"trials": trials, "plan": plan._replace(workers=0, trace=None)}
     shapes = []
 
     def by(steps: int | None, leaves: list[jax.Array]) -> list[jax.Array]:
         job = jax.tree.unflatten(structure, leaves)
         job = job if steps is None else job.replace(slots=records)
-        result = with_records(_all_chunks(job, steps=steps, **shape), records, axis=2)
+        result = _all_chunks(job, steps=steps, **shape)
+        result = with_records(result, records, jnp, has_gaps=job.may_end_early)
         shapes.append(jax.tree.structure(result))
         return jax.tree.leaves(result)
 
     outputs: Flat = functools.partial(by, steps)
-    if machine.on_cpu(plan.device) and not (is_staged() or plan.calls_python):
-        # Under a bare `vmap`, a new budget need not compile. Reverse mode must know the steps.
+    # A loop of unknown length stops when the budget is spent, and under a bare `vmap` it also
+    # serves a new budget without compiling. Reverse mode still needs the loop of known length.
+    loops = job.budget.cost_varies or (machine.on_cpu(plan.device) and not is_staged())
+    if loops and not (plan.calls_python or plan.closes_over_tracers):
         outputs = differentiated_as(functools.partial(by, None), outputs)
     flat = outputs(leaves)
     return jax.tree.unflatten(shapes[0], flat)

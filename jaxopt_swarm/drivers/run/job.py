@@ -16,36 +16,53 @@ from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, check_prob
 from jaxopt_swarm.core.search.mistakes import check_layout
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.core.task.task_list import TaskList, stack
-from jaxopt_swarm.drivers.arguments import as_algorithm, read_budget
+from jaxopt_swarm.drivers.arguments import as_algorithm
+from jaxopt_swarm.drivers.budget import Budget, read_budget
 
 DEFAULT_HISTORY = 101
-UNLIMITED = np.iinfo(np.int32).max
-# A history gets room for this many numbers or records whatever the steps, if `history` allows.
+# A history gets room for this many numbers or records even if the steps need fewer, as far as
+# `history` allows, so that a longer run can use the same program.
 _SPARE_NUMBERS, _SPARE_RECORDS = 2**17, 1024
 
 
 class Job(Record):
-    """The budget is a leaf, so that a new one compiles nothing."""
+    """A call of `run`, as a pytree that compiled programs take as their argument."""
 
     algorithm: Algorithm
     problems: TaskList
     key: Any
     x0: PyTree
-    steps: Any
-    stride: Any  # steps between records
-    max_evals: Any
+    budget: Budget
+    stride: Any  # steps between the records of the history
+    last_slot: Any  # the index of the last record
     target: Any
     sweep: Algorithm | None = None  # in place of `algorithm`, leaves with a row for each problem
-    may_end_early: bool = static()
     slots: int = static()  # the records that there is room for
     positions: bool = static()
     population_mesh: Any = static(default=None)
     checkpoints: tuple[int, ...] = static(default=())  # for `Milestones`, which need a target
 
     @property
+    def steps(self) -> Any:
+        return self.budget.steps
+
+    @property
+    def horizon(self) -> Any:
+        return self.budget.horizon
+
+    @property
+    def max_evals(self) -> Any:
+        return self.budget.max_evals
+
+    @property
+    def may_end_early(self) -> bool:
+        """Whether a trial may end before it has taken `steps` steps."""
+        return self.target is not None or self.budget.cost_varies
+
+    @property
     def records(self) -> int:
         """How many of the slots get filled."""
-        return self.slots and math.ceil(int(self.steps) / int(self.stride)) + 1
+        return self.slots and int(self.last_slot) + 1
 
 
 def make_job(
@@ -74,7 +91,10 @@ def make_job(
     history, dim = whole_number("history", history, 0), problems[0].dim
     if history == 1 or (positions and history == 0):
         raise ValueError("history must be at least 2, or 0 for no history and no positions.")
-    steps, max_evals = read_budget(algorithm, dim, steps, max_evals)
+    budget = read_budget(algorithm, dim, steps, max_evals)
+    # The few steps that spend what is left after the horizon share the last record.
+    steps = int(budget.steps if budget.follows_evals else min(budget.steps, budget.horizon + 1))
+    stride = max(math.ceil(steps / max(history - 1, 1)), 1)
     record_size = algorithm.population_size(dim) * dim if positions else 1
     spare = min(_SPARE_NUMBERS // record_size, _SPARE_RECORDS)
     return Job(
@@ -82,11 +102,10 @@ def make_job(
         problems=tasks,
         key=key_words(key),
         x0=None if starts is None else bounds.unflatten(starts, problems[0].lower),
-        steps=np.int32(steps),
-        stride=np.int32(max(math.ceil(steps / max(history - 1, 1)), 1)),
-        max_evals=max_evals,
+        budget=budget,
+        stride=np.int32(stride),
+        last_slot=np.int32(math.ceil(steps / stride)),
         target=_read_target(target, len(problems)),
-        may_end_early=target is not None or _may_overspend(algorithm, dim, steps, max_evals),
         slots=min(history, max(2 ** steps.bit_length(), spare)),
         positions=bool(positions),
     )
@@ -104,11 +123,6 @@ def swept(jobs: Sequence[Job]) -> Job:
         target=None if first.target is None else np.repeat(first.target, len(jobs)),
         sweep=jax.tree.map(stack, *algorithms),
     )
-
-
-def _may_overspend(algorithm: Algorithm, dim: int, steps: int, max_evals: int | None) -> bool:
-    most = algorithm.population_size(dim) + steps * algorithm.evals_per_step(dim)
-    return max_evals is not None and most > max_evals
 
 
 def _read_target(target: Any, problems: int) -> Any:

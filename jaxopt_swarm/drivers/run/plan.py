@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxopt_swarm.backend import machine
+from jaxopt_swarm.backend.compile import is_plain
 from jaxopt_swarm.backend.devices import Devices, as_mesh
 from jaxopt_swarm.backend.jaxpr.costs import Cost, cost_of
 from jaxopt_swarm.backend.jaxpr.reading import calls_python, size_in_bytes
@@ -45,7 +46,7 @@ class Layout(NamedTuple):
     lanes: bool = False  # whether trials lie along the last axis
     sequential: bool = False  # whether they run one after another, which keeps each in the cache
     batched: bool = False  # whether a chunk holds every problem of the list
-    waits: bool = True  # whether it may branch and loop on values, for which a card's host waits
+    dynamic: bool = True  # whether it may branch and loop on values, which stalls an accelerator
 
     @property
     def span(self) -> int:
@@ -60,8 +61,13 @@ class Plan(NamedTuple):
     workers: int  # threads that each keep a chunk running
     calls_python: bool
     inline: bool  # whether the call must be one JAX computation
-    work: float  # operations in one trial's step, roughly
-    trace: Any  # of one trial; JAX gives the same object for as long as nothing has changed
+    closes_over_tracers: bool  # whether the algorithm does, which hides them from custom rules
+    # One trial's jaxpr, the same object for as long as nothing has changed. None if jit is off.
+    trace: Any
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.layout.profile != "plain"
 
     def plainly(self) -> "Plan":
         """The same trials by `jax.vmap`, under XLA's own options."""
@@ -73,7 +79,7 @@ def _preview(job: Job, index: Array, number: Array) -> Result:
     """All that a trial does, once."""
     spec = trial.TrialSpec.of(job, index)
     return trial.finish(
-        spec, trial.turn(job, spec, trial.begin(job, spec, number), trial.LoopConfig())
+        spec, trial.step(job, spec, trial.init(job, spec, number), trial.LoopConfig())
     )
 
 
@@ -81,12 +87,17 @@ def make_plan(
     job: Job, trials: int | None, chunk_size: int | None, devices: Devices = None
 ) -> Plan:
     """Trace one trial, which also checks the algorithm, and size the chunks from it."""
+    if jax.config.values["jax_disable_jit"]:
+        # One trial at a time, on the caller's thread, so that `print` and breakpoints work.
+        layout, inline = Layout(1, None, "plain"), is_traced(job)
+        return Plan(layout, layout, machine.default_device(), 1, True, inline, False, None)
     index = jax.ShapeDtypeStruct((), np.int32)
     preview = _preview.trace(job, index, index)
     jaxpr, shapes = preview.jaxpr, preview.out_info
     # Traced values that the algorithm closes over become constants or further inputs.
-    closes_over = len(jaxpr.in_avals) > len(jax.tree.leaves((job, index, index)))
-    traced = closes_over or is_traced((job, jaxpr.consts)) or is_staged()
+    inputs = len(jax.tree.leaves((job, index, index)))
+    closes_over = len(jaxpr.in_avals) > inputs or is_traced(jaxpr.consts)
+    traced = closes_over or is_traced(job) or is_staged()
     # A function that calls Python would see the trials that pad a chunk, and may not be safe to
     # call from two threads.
     alone = calls_python(jaxpr)
@@ -115,7 +126,7 @@ def make_plan(
     wide = forced or int(np.clip(fitting // (problems if batched else 1), 1, share))
     # Chunks of one size leave the least padding.
     wide = forced or math.ceil(share / math.ceil(share / wide))
-    for_accelerators = Layout(wide, mesh, "plain", batched=batched, waits=alone)
+    for_accelerators = Layout(wide, mesh, "plain", batched=batched, dynamic=alone)
     layout = _for_a_cpu(job, cost, count, forced, mesh) if on_cpu else for_accelerators
 
     # Results exist twice while chunks are gathered.
@@ -135,7 +146,8 @@ def make_plan(
     inline = (
         traced or job.population_mesh is not None or (mesh is not None and mesh.is_multi_process)
     )
-    return Plan(layout, for_accelerators, device, workers, alone, inline, _work(cost), jaxpr.jaxpr)
+    plan = Plan(layout, for_accelerators, device, workers, alone, inline, closes_over, jaxpr.jaxpr)
+    return plan.plainly() if is_plain() else plan
 
 
 def is_staged() -> bool:

@@ -22,14 +22,16 @@ from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
 from jaxopt_swarm.backend.lanes import carry_axes, map_lanes
 from jaxopt_swarm.base.pytree import PyTree, Record, static
 from jaxopt_swarm.core.task.selected import PROBLEM_AXIS
+from jaxopt_swarm.drivers.budget import UNLIMITED
 from jaxopt_swarm.drivers.result import Result
 from jaxopt_swarm.drivers.run import trial
-from jaxopt_swarm.drivers.run.job import UNLIMITED, Job
+from jaxopt_swarm.drivers.run.job import Job
 from jaxopt_swarm.drivers.run.plan import Layout
 from jaxopt_swarm.drivers.run.trial import Carry, LoopConfig, TrialSpec
 
-# A card's host waits in every turn of a loop whose length is not compiled in.
-STEPS_WITHOUT_WAITING = 20
+# An accelerator's segment has this many steps. If the length of a loop is not compiled in, the
+# host must wait for the device in every iteration.
+STATIC_SEGMENT = STEPS_WITHOUT_WAITING = 20
 
 # A function of (job, spec, what the trials share, one trial's own), giving (shared, own).
 PerTrial = Callable[[Job, TrialSpec, PyTree, PyTree], tuple[PyTree, PyTree]]
@@ -118,36 +120,35 @@ def _numbers(job: Job, first: Array, layout: Layout) -> Array:
 
 
 def _loop_config(layout: Layout) -> LoopConfig:
-    return LoopConfig(skips=layout.waits, overruns=not layout.waits)
+    return LoopConfig(overruns=not layout.dynamic)
 
 
-def _empty_chunk(job: Job, index: Array, layout: Layout) -> Chunk:
-    """Find which leaves of a carry come to differ between the trials of a chunk."""
-    number, loop = jax.ShapeDtypeStruct((), np.int32), _loop_config(layout)
-    spec = TrialSpec.of(job, index)
-    begin = functools.partial(trial.begin, job, spec)
-    leaves, structure = jax.tree.flatten(jax.eval_shape(begin, number))
-    is_own = [True] * len(leaves)
+def _which_differ(job: Job, index: Array, layout: Layout) -> list[bool] | None:
+    """For each leaf of a carry, whether it comes to differ between the trials of a chunk.
+
+    None stands for all of them, where the trials do not run side by side.
+    """
+    loop, spec = _loop_config(layout), TrialSpec.of(job, index)
     if layout.lanes:
-        axes = carry_axes(begin, functools.partial(trial.turn, job, spec, loop=loop), number)
-        is_own = [axis is not None for axis in structure.flatten_up_to(axes)]  # type: ignore[attr-defined]
-    elif (layout.width > 1 and not layout.sequential) or layout.batched:
-        is_own = _batched_by_vmap(job, index, loop, layout.batched)
-    return Chunk(shared=[], own=[], is_own=tuple(is_own), structure=structure)
-
-
-def _batched_by_vmap(job: Job, index: Array, loop: LoopConfig, batched: bool) -> list[bool]:
+        number = jax.ShapeDtypeStruct((), np.int32)
+        init = functools.partial(trial.init, job, spec)
+        axes = carry_axes(init, functools.partial(trial.step, job, spec, loop=loop), number)
+        structure: Any = jax.tree.structure(jax.eval_shape(init, number))
+        return [axis is not None for axis in structure.flatten_up_to(axes)]
+    if (layout.width == 1 or layout.sequential) and not layout.batched:
+        return None
+    # `vmap` tells a custom batching rule which of its operands are batched.
     found: list[bool] = []
     watched = jax.custom_batching.custom_vmap(lambda leaves: leaves)
 
     @watched.def_vmap
-    def note(size: int, batched: list[list[bool]], leaves: list[Array]) -> Any:
-        found[:] = batched[0]
-        return leaves, batched[0]
+    def note(size: int, is_batched: list[list[bool]], leaves: list[Array]) -> Any:
+        found[:] = is_batched[0]
+        return leaves, is_batched[0]
 
     def looped(number: Array) -> list[Array]:
-        spec = TrialSpec.of(job, number if batched else index)
-        carry = trial.advance(job, spec, trial.begin(job, spec, number), 2, loop)
+        spec = TrialSpec.of(job, number if layout.batched else index)
+        carry = trial.advance(job, spec, trial.init(job, spec, number), 2, loop)
         return watched(jax.tree.leaves(carry))
 
     jax.eval_shape(jax.vmap(looped), jax.ShapeDtypeStruct((2,), np.int32))
@@ -156,22 +157,27 @@ def _batched_by_vmap(job: Job, index: Array, loop: LoopConfig, batched: bool) ->
 
 def begin_chunk(job: Job, index: Array, first: Array, *, layout: Layout) -> Chunk:
     """The first populations of the trials from `first` on."""
-    chunk = _empty_chunk(job, index, layout)
+    differ = _which_differ(job, index, layout)
 
-    def one(job: Job, spec: TrialSpec, _: None, number: Array) -> tuple[PyTree, PyTree]:
-        return chunk.parted(trial.begin(job, spec, number))
+    def one(job: Job, spec: TrialSpec, _: None, number: Array) -> tuple[Chunk, list[Array]]:
+        carry = trial.init(job, spec, number)
+        structure: Any = jax.tree.structure(carry)
+        is_own = tuple(differ or [True] * structure.num_leaves)
+        chunk = Chunk(shared=[], own=[], is_own=is_own, structure=structure)
+        shared, own = chunk.parted(carry)
+        return chunk.replace(shared=shared), own
 
-    shared, own = _over_chunk(one, job, index, None, _numbers(job, first, layout), layout)
-    return chunk.replace(shared=shared, own=own)
+    chunk, own = _over_chunk(one, job, index, None, _numbers(job, first, layout), layout)
+    return chunk.replace(own=own)
 
 
 def advance_chunk(
     job: Job, index: Array, chunk: Chunk, count: Array, *, layout: Layout
 ) -> tuple[Chunk, Result]:
-    """Take `count` steps; or, where nothing may wait, a fixed number, idle past the last."""
+    """Take `count` steps. A static layout always takes STATIC_SEGMENT, idling past the last."""
 
     def one(job: Job, spec: TrialSpec, shared: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
-        steps = shared[1] if layout.waits else STEPS_WITHOUT_WAITING
+        steps = shared[1] if layout.dynamic else STATIC_SEGMENT
         carry = trial.advance(job, spec, chunk.joined(shared[0], own), steps, _loop_config(layout))
         shared, own = chunk.parted(carry)
         return shared, (own, trial.finish(spec, carry))
@@ -183,11 +189,15 @@ def advance_chunk(
 def whole_chunk(
     job: Job, index: Array, first: Array, layout: Layout, steps: int | None, remat: bool
 ) -> Result:
-    """Trials from first to last in one computation. Without `steps` it has no reverse mode."""
+    """Trials from start to end in one computation. Without `steps` it has no reverse mode."""
 
     def one(job: Job, spec: TrialSpec, _: None, number: Array) -> tuple[None, Result]:
-        count, loop = job.steps if steps is None else steps, LoopConfig(skips=layout.waits)
-        carry = trial.advance(job, spec, trial.begin(job, spec, number), count, loop, remat)
+        carry = trial.init(job, spec, number)
+        if steps is None:
+            carry = trial.advance(job, spec, carry, job.steps, LoopConfig())
+        else:
+            loop = LoopConfig(skips=layout.dynamic or job.budget.cost_varies)
+            carry = trial.advance_reversibly(job, spec, carry, steps, loop, remat)
         return None, trial.finish(spec, carry)
 
     _, result = _over_chunk(one, job, index, None, _numbers(job, first, layout), layout)
@@ -195,9 +205,9 @@ def whole_chunk(
 
 
 def as_launched(job: Job, layout: Layout) -> Job:
-    """The job as the two programs take it: idle steps need a budget that can be emptied."""
+    """The job as the two programs take it: steps past the last are stopped by a zero budget."""
     idles = _loop_config(layout).overruns and job.max_evals is None
-    return job.replace(max_evals=UNLIMITED) if idles else job
+    return job.replace(budget=job.budget.replace(max_evals=UNLIMITED)) if idles else job
 
 
 def lower(job: Job, layout: Layout) -> Iterator[Any]:
@@ -219,8 +229,8 @@ def lower(job: Job, layout: Layout) -> Iterator[Any]:
         chunk = chunk.replace(
             shared=placed(chunk.shared, PartitionSpec()), own=placed(chunk.own, _split(layout))
         )
-    # A card's memory is tight, so there the new states take the place of the old.
-    arguments, donate = (job, zero, chunk, zero), () if layout.waits else (2,)
+    # An accelerator's memory is tight, so there the new states take the place of the old.
+    arguments, donate = (job, zero, chunk, zero), () if layout.dynamic else (2,)
     yield traced_for(
         layout.profile, advance_chunk, *arguments, donate=donate, layout=layout
     ).lower()

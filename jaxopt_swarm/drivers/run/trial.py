@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_swarm.backend.lanes import in_any_lane
-from jaxopt_swarm.backend.loops.control import once_if, repeat, repeat_in_pairs
+from jaxopt_swarm.backend.loops.control import repeat, repeat_in_pairs, while_needed
 from jaxopt_swarm.base.numerics import as_float, divide, standard_promotion
 from jaxopt_swarm.base.pytree import Record
 from jaxopt_swarm.core.problem import bounds
@@ -20,20 +20,20 @@ from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
 from jaxopt_swarm.core.task.selected import select_task
 from jaxopt_swarm.core.task.sharded import Sharded
+from jaxopt_swarm.drivers.budget import UNLIMITED
 from jaxopt_swarm.drivers.result import History, Result, result_of
-from jaxopt_swarm.drivers.run.job import UNLIMITED, Job
+from jaxopt_swarm.drivers.run.job import Job
 
 
 class LoopConfig(NamedTuple):
     """How a loop takes its steps."""
 
-    skips: bool = True  # whether a branch skips the steps after the trials have ended
-    overruns: bool = False  # whether it may go past the last step; those steps change no result
-    reversible: bool = True  # whether reverse-mode derivatives may pass through it
+    skips: bool = False  # a branch skips the algorithm once all the trials have ended
+    overruns: bool = False  # the loop may go past the last step; such steps change no result
 
 
 class TrialSpec(Record):
-    """The algorithm and the problem that a trial belongs to."""
+    """The algorithm, the problem and the target of one trial."""
 
     algorithm: Algorithm
     problem: Task
@@ -56,24 +56,27 @@ class TrialSpec(Record):
             return jnp.zeros((), bool)
         return state.feasible & (self.problem.sign * (state.best_f - self.target) <= 0)
 
+    def has_ended(self, state: State) -> Array:
+        return self.is_reached(state) | (state.evals >= state.max_evals)  # type: ignore[operator]
+
 
 class Carry(NamedTuple):
-    """A trial under way."""
+    """What the loop over a trial's steps carries."""
 
     state: State
-    record: History | None  # the latest, which a trial that has ended early repeats
+    record: History | None  # the latest one, which a trial that has ended early repeats
     history: History | None
 
 
 @jax.jit
 @standard_promotion()
-def begin(job: Job, spec: TrialSpec, trial: Array) -> Carry:
-    key = trial_words(job.key, trial)
+def init(job: Job, spec: TrialSpec, trial: Array) -> Carry:
+    key, horizon = trial_words(job.key, trial), job.budget.horizon
     if job.checkpoints and spec.target is not None:
         blank = Milestones.blank(job.checkpoints, spec.target)
-        state = initial_state(spec.algorithm, key, spec.problem, job.steps, None, None, blank)
+        state = initial_state(spec.algorithm, key, spec.problem, horizon, None, None, blank)
     else:
-        state = spec.algorithm.init(key, spec.problem, steps=job.steps, x0=job.x0)
+        state = spec.algorithm.init(key, spec.problem, steps=horizon, x0=job.x0)
     if job.max_evals is not None or job.target is not None:
         limit = UNLIMITED if job.max_evals is None else job.max_evals
         state = state.replace(max_evals=jnp.asarray(limit, np.int32))
@@ -85,44 +88,45 @@ def begin(job: Job, spec: TrialSpec, trial: Array) -> Carry:
 
 @functools.partial(jax.jit, static_argnames="loop")
 @standard_promotion()
-def turn(job: Job, spec: TrialSpec, carry: Carry, loop: LoopConfig) -> Carry:
+def step(job: Job, spec: TrialSpec, carry: Carry, loop: LoopConfig) -> Carry:
     state, latest, history = carry
-    over = state.step >= job.steps
-    slot = jnp.where(over, job.slots, lax.div(state.step, job.stride) + 1)
+    is_past_the_end = state.step >= job.steps
     if loop.overruns:
-        state = _spent_if(over, state)
+        state = _frozen_if(is_past_the_end, state)
     if job.may_end_early:
-        state, latest = _step_unless_done(job, spec, state, latest, loop)
+        state, latest = _step_unless_ended(job, spec, state, latest, loop)
         record = latest
     else:
         state = spec.algorithm.step(state, spec.problem)
         record = _record(job, spec.problem, state)
-    # Each slot is overwritten until its stride ends, so the last step is always kept.
-    history = jax.tree.map(
-        lambda kept, new: lax.dynamic_update_index_in_dim(
-            kept, new, slot, 0, allow_negative_indices=False
-        ),
-        history,
-        record,
-    )
-    return Carry(state, latest, history)
+    # A slot is overwritten until the next one's turn comes, so the last step is always kept.
+    slot = jnp.where(is_past_the_end, job.slots, _slot(job, spec, state))
+
+    def written(kept: Array, new: Array) -> Array:
+        if job.budget.follows_evals:
+            # Each trial has a slot of its own, and only this form writes them all in place.
+            return kept.at[slot[None]].set(new[None], mode="drop", wrap_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(kept, new, slot, 0, allow_negative_indices=False)
+
+    return Carry(state, latest, jax.tree.map(written, history, record))
 
 
-def advance(
-    job: Job,
-    spec: TrialSpec,
-    carry: Carry,
-    count: int | Array,
-    loop: LoopConfig,
-    remat: bool = False,
-) -> Carry:
-    """Take so many steps. Reverse-mode derivatives need a count that is a Python int."""
-    step = functools.partial(turn, job, spec, loop=loop._replace(reversible=isinstance(count, int)))
+def advance(job: Job, spec: TrialSpec, carry: Carry, count: Array | int, loop: LoopConfig) -> Carry:
+    """Take up to `count` steps, and stop once all the trials have ended. It has no reverse mode."""
+    body = functools.partial(step, job, spec, loop=loop)
     if loop.overruns:
-        return repeat_in_pairs(step, carry, count)
-    if isinstance(count, int):
-        return repeat(step, carry, count, remat)
-    return lax.fori_loop(np.int32(0), count, lambda _, carry: step(carry), carry)
+        return repeat_in_pairs(body, carry, count)
+    if not job.may_end_early:
+        return lax.fori_loop(np.int32(0), count, lambda _, carry: body(carry), carry)
+    stop = carry.state.step + count
+    return while_needed(lambda c: (c.state.step < stop) & ~spec.has_ended(c.state), body, carry)
+
+
+def advance_reversibly(
+    job: Job, spec: TrialSpec, carry: Carry, count: int, loop: LoopConfig, remat: bool
+) -> Carry:
+    """Take exactly `count` steps, in a loop that reverse-mode derivatives can pass through."""
+    return repeat(functools.partial(step, job, spec, loop=loop), carry, count, remat)
 
 
 @standard_promotion()
@@ -131,30 +135,40 @@ def finish(spec: TrialSpec, carry: Carry) -> Result:
     return result_of(carry.state, carry.history, spec.is_reached(carry.state))
 
 
-def _spent_if(ended: Array, state: State) -> State:
-    """With nothing left to spend, a trial's count and best stay as they are."""
+def _slot(job: Job, spec: TrialSpec, state: State) -> Array:
+    """Where the history keeps the record of the step that led to `state`."""
+    position = state.step
+    if job.budget.follows_evals:
+        # The number of steps is unknown, so the records are spaced by evaluations.
+        first = spec.algorithm.population_size(spec.problem.dim)
+        share = divide(as_float(state.evals - first), as_float(job.max_evals - first))
+        position = jnp.maximum(position, jnp.ceil(share * as_float(job.steps)).astype(np.int32))
+    return jnp.minimum(lax.div(position - 1, job.stride) + 1, job.last_slot)
+
+
+def _frozen_if(ended: Array, state: State) -> State:
+    """With nothing left to spend, a step changes neither a trial's count nor its best point."""
     assert state.max_evals is not None
     return state.replace(max_evals=jnp.where(ended, 0, state.max_evals))
 
 
-def _step_unless_done(
+def _step_unless_ended(
     job: Job, spec: TrialSpec, state: State, record: History | None, loop: LoopConfig
 ) -> tuple[State, History | None]:
-    done = spec.is_reached(state) | (state.evals >= state.max_evals)  # type: ignore[operator]
-    spent = _spent_if(done, state)
+    ended = spec.has_ended(state)
+    before = job.budget.with_horizon(spec.algorithm, _frozen_if(ended, state), spec.problem.dim)
 
-    def step(state: State) -> State:
+    def take_step(state: State) -> State:
         return spec.algorithm.step(state, spec.problem)
 
-    if not loop.skips:
-        stepped = step(spent)
-    elif loop.reversible:
-        stepped = lax.cond(in_any_lane(~done), step, lambda state: state, spent)
+    if loop.skips:
+        after = lax.cond(in_any_lane(~ended), take_step, lambda state: state, before)
+        # Under `vmap` the branch would make these differ by trial, and they are best shared.
+        after = after.replace(step=before.step + 1, horizon=before.horizon)
     else:
-        stepped = once_if(~done, step, spent)
-    stepped = stepped.replace(step=state.step + 1, horizon=state.horizon)
-    fresh = _record(job, spec.problem, stepped)
-    return stepped, jax.tree.map(lambda old, new: jnp.where(done, old, new), record, fresh)
+        after = take_step(before)
+    fresh = _record(job, spec.problem, after)
+    return after, jax.tree.map(lambda old, new: jnp.where(ended, old, new), record, fresh)
 
 
 def _record(job: Job, problem: Task, state: State) -> History | None:

@@ -9,8 +9,7 @@ from jax.interpreters import batching, mlir
 
 import jaxopt_swarm as js
 from jaxopt_swarm.core.task.single import SingleTask
-from jaxopt_swarm.core.task.task_list import TaskGroup
-from jaxopt_swarm.drivers.run.recheck import Disagreement, recheck
+from jaxopt_swarm.drivers.run.recheck import Disagreement, Recheck
 
 # The identity, but wrong when the batch lies along its last axis, as in a faulty rule of the lanes.
 FAULTY = Primitive("faulty")
@@ -34,6 +33,18 @@ def test_a_wrong_program_is_caught_and_replaced(tmp_path):
     np.testing.assert_array_equal(js.load(tmp_path).best_f[0, 0], result.best_f)
 
 
+def test_the_check_calls_the_users_own_function(monkeypatch):
+    """The search is handed a stale trace, as if a change had gone unnoticed."""
+    shift = [1.0]
+    problem = js.Problem(lambda x: jnp.sum((x - shift[0]) ** 2), -5, 5, dim=2)
+    stale = SingleTask.of(problem)
+    monkeypatch.setattr(SingleTask, "of", lambda problem: stale)
+    shift[0] = -3.0
+    with pytest.warns(RuntimeWarning) as caught:
+        js.run(js.RandomSearch(pop_size=4), problem, 0, steps=2)
+    assert "Has the function changed" in str(caught[-1].message)
+
+
 def check(problem, x, f, violation=0.0):
     x, f = np.float32(x), np.float32(f)
     result = js.Result(
@@ -42,7 +53,7 @@ def check(problem, x, f, violation=0.0):
         violation=np.full_like(f, violation),
         **dict.fromkeys(["feasible", "evals", "status", "history"]),
     )
-    recheck(TaskGroup.of({0: SingleTask.of(problem)}), np.int32(0), result)
+    Recheck(problem, len(x))(result)
 
 
 def logistic(xp, x):

@@ -102,7 +102,7 @@ def test_the_count_is_the_logged_count(trials, target):
     result = js.run(js.PSO(pop_size=6), problem, 0, max_evals=200, trials=trials, target=target)
     jax.effects_barrier()
     assert result.evals.sum() == len(log)
-    assert (result.evals < 198).all() if target else (result.evals == 198).all()
+    assert (result.evals < 198).all() if target else (result.evals == 200).all()
 
 
 def test_a_list_of_unlike_problems(float64, compilations):
@@ -180,9 +180,9 @@ def test_a_users_own_algorithm():
                 state, members = js.evaluate(state, problem, state.leader.x + self.spread * noise)
             return state.replace(population=members)
 
-    # Its 20 evaluations a step are counted, so the budget pays for 24 whole steps.
+    # Its 20 evaluations a step are counted, so the budget pays for 24 whole steps and a part.
     result = js.run(Jitter(pop_size=10), bowl_at(1.0), 0, max_evals=505, trials=3)
-    assert result.evals.tolist() == [490] * 3
+    assert result.evals.tolist() == [505] * 3
     assert (result.best_f < 0.02).all()
 
 

@@ -45,11 +45,22 @@ def test_a_new_budget_compiles_no_search_under_vmap(compilations):
     assert not any("chunks" in name for name in compilations)
 
 
-def test_where_stretches_end_changes_no_bit(monkeypatch):
+def test_where_segments_end_changes_no_bit(monkeypatch):
     whole = js.run(PSO, PROBLEM, 0, steps=333, trials=2)
-    monkeypatch.setattr(runner, "_FIRST_SEGMENT_WORK", 0)
     monkeypatch.setattr(runner, "_MOST_GROWTH", 2)
     assert_same_bits(js.run(PSO, PROBLEM, 0, steps=333, trials=2), whole)
+
+
+def test_the_first_segment_is_one_step_whatever_the_program_seems_to_cost(monkeypatch):
+    """No trace shows how long a `while_loop` takes, and Ctrl-C waits for the segment."""
+    shares, chunk = [], runner.Runner.chunk
+
+    def watched(self, problem, first, report, cancelled):
+        return chunk(self, problem, first, shares.append, cancelled)
+
+    monkeypatch.setattr(runner.Runner, "chunk", watched)
+    js.run(PSO, PROBLEM, 0, steps=1000, trials=2)
+    assert shares[0] == 1 / 1000
 
 
 def test_one_long_chunk_reports_progress_and_can_be_stopped():
