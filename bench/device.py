@@ -25,7 +25,7 @@ from jaxopt_swarm.backend.devices import as_accelerator
 # Rounding errors grow with every step, so devices are compared in float64 and over a few.
 CHECKED_STEPS, CHECKED_TRIALS, TOLERANCE = 5, 16, 1e-6
 FLOAT32_TOLERANCE = 1e-4
-TURNS = 3
+REPEATS = 3
 SUITE, SUITE_TRIALS = [f"f{number}" for number in range(1, 14)], 30
 
 
@@ -57,11 +57,11 @@ def difference_from_cpu(name, functions):
 def ours(name, functions, trials):
     (algorithm, problem), one = build(name, functions), [machine.default_device()]
 
-    def turn():
+    def call():
         result = js.run(algorithm, problem, 0, steps=STEPS, trials=trials, history=0, mesh=one)
         return jax.device_get(result), np.sum(np.asarray(result.evals), dtype=np.int64)
 
-    return turn
+    return call
 
 
 def theirs(name, trials):
@@ -72,14 +72,14 @@ def theirs(name, trials):
 
 def race(*contenders):
     """For each: its result, a million evaluations a second, and the first call's extra seconds."""
-    outcomes, seconds = {}, {turn: [] for turn in contenders}
-    for _ in range(1 + TURNS):
-        for turn in contenders:
+    outcomes, seconds = {}, {call: [] for call in contenders}
+    for _ in range(1 + REPEATS):
+        for call in contenders:
             started = time.perf_counter()
-            outcomes[turn] = turn()
-            seconds[turn].append(time.perf_counter() - started)
-    for turn, (first, *later) in seconds.items():
-        (result, evals), usual = outcomes[turn], statistics.median(later)
+            outcomes[call] = call()
+            seconds[call].append(time.perf_counter() - started)
+    for call, (first, *later) in seconds.items():
+        (result, evals), usual = outcomes[call], statistics.median(later)
         yield result, evals / usual / 1e6, first - usual
 
 

@@ -17,7 +17,7 @@ import jax
 
 import jaxopt_swarm as js
 from bench import environments
-from bench.gpu import cards, counting, programs
+from bench.gpu import counting, gpus, programs
 from bench.peers.contenders import EVOSAX
 from jaxopt_swarm.backend import machine
 from jaxopt_swarm.backend.compile import precision
@@ -40,7 +40,7 @@ COLUMNS = (
 def read_options():
     parser = argparse.ArgumentParser("python -m bench.gpu", description=__doc__)
     parser.add_argument("algorithms", nargs="*", default=js.algorithms.names())
-    parser.add_argument("--cards", nargs="+", choices=cards.CARDS, default=list(cards.CARDS))
+    parser.add_argument("--gpus", "--cards", nargs="+", choices=gpus.GPUS, default=list(gpus.GPUS))
     parser.add_argument("--dtypes", nargs="+", choices=("float32", "float64"), default=["float32"])
     parser.add_argument(
         "--jax",
@@ -73,17 +73,17 @@ def figures(cost, size):
     ]
 
 
-def table(options, card):
+def table(options, gpu):
     size = programs.Size(*(getattr(options, name) for name in programs.Size._fields))
     row(*COLUMNS)
     row("---", *["--:"] * (len(COLUMNS) - 2), "---")
     costs = {}
     for name in options.algorithms:
-        cost = costs[name] = programs.of_algorithm(name, size, card, options.problems)
+        cost = costs[name] = programs.of_algorithm(name, size, gpu, options.problems)
         whole = size._replace(trials=size.trials * len(options.problems or [None]))
         cells = figures(cost, whole)
         if name in EVOSAX and not options.problems and importlib.util.find_spec("evosax"):
-            theirs = figures(programs.of_evosax(EVOSAX[name], size, card), size)
+            theirs = figures(programs.of_evosax(EVOSAX[name], size, gpu), size)
             cells = [f"{a} ({b})" for a, b in zip(cells, theirs, strict=True)]
         cells.insert(2, f"{programs.floor(name, size) / size.coordinates:.0f}")
         row(f"`{name}`", *cells, ", ".join(counting.libraries(cost.events)))
@@ -110,17 +110,17 @@ def main():
             command = [python, "-m", "bench.gpu", *sys.argv[1:], "--here"]
             subprocess.run(command, check=True, cwd=environments.ROOT)
         return
-    if not cards.has_compiler():
-        sys.exit(f"XLA's GPU compiler is missing: pass --jax, or run `{cards.INSTALL}`.")
+    if not gpus.has_compiler():
+        sys.exit(f"XLA's GPU compiler is missing: pass --jax, or run `{gpus.INSTALL}`.")
     # The plugin would look for CUDA's libraries, and a cache would hide the compilation.
     jax.config.update("jax_platforms", os.getenv("JAX_PLATFORMS", "cpu"))
     jax.config.update("jax_enable_compilation_cache", False)
-    for card, dtype in itertools.product(options.cards, options.dtypes):
+    for gpu, dtype in itertools.product(options.gpus, options.dtypes):
         # The compiler's own start-up must not count against the first algorithm.
-        programs.of_function(lambda key: key + 1, programs.KEY, card=card)
-        print(f"\n{card}, {dtype}, JAX {jax.__version__}. Counts, not timings.\n")
+        programs.of_function(lambda key: key + 1, programs.KEY, gpu=gpu)
+        print(f"\n{gpu}, {dtype}, JAX {jax.__version__}. Counts, not timings.\n")
         with precision(dtype):
-            table(options, card)
+            table(options, gpu)
 
 
 main()

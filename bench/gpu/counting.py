@@ -2,10 +2,10 @@
 
 A kernel moves each operand and each result once, whatever the caches hold. An operand of which it
 only takes slices or rows counts as those, and an array that it updates in place as the update. A
-loop counts once for each turn, and a branch as its costliest side. The host waits for the device
-at every branch, and at every turn of a loop whose length XLA does not know; such a loop counts as
-one turn. A call into a library, such as cuSOLVER, counts as one launch. Operations are those on
-single elements, outside matrix products and libraries.
+loop counts once for each iteration, and a branch as its costliest side. The host waits for the
+device at every branch, and at every iteration of a loop whose length XLA does not know; such a loop
+counts as one iteration. A call into a library, such as cuSOLVER, counts as one launch. Operations
+are those on single elements, outside matrix products and libraries.
 """
 
 import math
@@ -125,11 +125,11 @@ class Program:
         return [Event(branch, waits=True), *max(sides, key=moved)]
 
     def _loop(self, loop):
-        turn = self.events(loop.attribute(r"body=%([^\s,]+)"))
-        if turns := loop.attribute(r'"known_trip_count":\{"n":"(\d+)"'):
-            return repeated(turn, int(turns))
+        body = self.events(loop.attribute(r"body=%([^\s,]+)"))
+        if iterations := loop.attribute(r'"known_trip_count":\{"n":"(\d+)"'):
+            return repeated(body, int(iterations))
         test = self.events(loop.attribute(r"condition=%([^\s,]+)"))
-        return [*test, Event(loop, waits=True), *turn]
+        return [*test, Event(loop, waits=True), *body]
 
     def _launch(self, kernel, body):
         if kernel.operation != "fusion":

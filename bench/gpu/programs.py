@@ -1,4 +1,4 @@
-"""Our programs and evosax's, compiled for a card and counted."""
+"""Our programs and evosax's, compiled for a GPU and counted."""
 
 import math
 import os
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxopt_swarm as js
-from bench.gpu import cards, counting
+from bench.gpu import counting, gpus
 from bench.peers.contenders import evosax_trial
 from jaxopt_swarm.backend.devices import as_accelerator
 from jaxopt_swarm.backend.jaxpr.reading import size_in_bytes
@@ -60,12 +60,12 @@ class Cost(NamedTuple):
 
 
 def _cpu_seconds():
-    """With the assembler's, which is a process of its own."""
+    """CPU time, including that of the assembler, which is a process of its own."""
     return sum(os.times()[:4])
 
 
-def _shapes_on(card, tree):
-    there = jax.sharding.make_single_device_sharding(cards.device(card))
+def _shapes_on(gpu, tree):
+    there = jax.sharding.make_single_device_sharding(gpus.device(gpu))
     types = jax.tree.map(lambda a: a if hasattr(a, "sharding") else jax.typeof(a), tree)
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), types)
 
@@ -85,44 +85,44 @@ def _counted(runs, steps, started):
     return Cost(events, *map(max, zip(*sizes, strict=True)), seconds)
 
 
-def of_function(function, *arguments, steps=1, card="A100", memory=None):
+def of_function(function, *arguments, steps=1, gpu="A100", memory=None):
     """The cost of `jit(function)`, on arguments that need only a shape and a dtype."""
     started = _cpu_seconds()
-    with as_accelerator(memory or cards.CARDS[card].memory):
-        compiled = jax.jit(function).lower(*_shapes_on(card, arguments)).compile()
+    with as_accelerator(memory or gpus.GPUS[gpu].memory):
+        compiled = jax.jit(function).lower(*_shapes_on(gpu, arguments)).compile()
     return _counted([(compiled, 1)], steps, started)
 
 
-def of_run(algorithm, problems, *, steps, trials, card="A100", memory=None, **settings):
-    """The cost of a plain call to `js.run`, on a machine with that card."""
+def of_run(algorithm, problems, *, steps, trials, gpu="A100", memory=None, **settings):
+    """The cost of a plain call to `js.run`, on a machine with that GPU."""
     problems = problems if isinstance(problems, list) else [problems]
     started = _cpu_seconds()
-    with as_accelerator(memory or cards.CARDS[card].memory):
+    with as_accelerator(memory or gpus.GPUS[gpu].memory):
         job = make_job(algorithm, problems, 0, steps=steps, max_evals=None, **settings)
         layout = make_plan(job, trials, None).layout
-        lowered = lower(_shapes_on(card, as_launched(job, layout)), layout)
+        lowered = lower(_shapes_on(gpu, as_launched(job, layout)), layout)
         begin, advance = (program.compile() for program in lowered)
     chunks = math.ceil(trials / layout.span) * (1 if layout.batched else len(problems))
-    stretches = math.ceil(steps / STEPS_WITHOUT_WAITING)
-    return _counted([(begin, chunks), (advance, chunks * stretches)], steps, started)
+    segments = math.ceil(steps / STEPS_WITHOUT_WAITING)
+    return _counted([(begin, chunks), (advance, chunks * segments)], steps, started)
 
 
 def _setting(name, size):
     return js.algorithms.get(name, pop_size=size.members), js.problems.get("rastrigin", size.dim)
 
 
-def of_algorithm(name, size, card="A100", problems=None):
+def of_algorithm(name, size, gpu="A100", problems=None):
     """On Rastrigin, or on a list of the named problems."""
     algorithm, problem = _setting(name, size)
     if problems:
         problem = [js.problems.get(each, size.dim) for each in problems]
-    return of_run(algorithm, problem, steps=size.steps, trials=size.trials, card=card)
+    return of_run(algorithm, problem, steps=size.steps, trials=size.trials, gpu=gpu)
 
 
-def of_evosax(name, size, card="A100"):
+def of_evosax(name, size, gpu="A100"):
     trial = jax.vmap(evosax_trial(name, size.members, size.dim, size.steps))
     return of_function(
-        lambda key: trial(jax.random.split(key, size.trials)), KEY, steps=size.steps, card=card
+        lambda key: trial(jax.random.split(key, size.trials)), KEY, steps=size.steps, gpu=gpu
     )
 
 

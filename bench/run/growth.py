@@ -37,10 +37,10 @@ def measure(name, trials, dim, pop_size, steps):
         return time.process_time() - started
 
     seconds(trials and 1)  # compiles
-    turns = [seconds(trials)]
-    while sum(turns) < 1.5:
-        turns.append(seconds(trials))
-    return min(turns), megabytes("VmHWM")
+    timings = [seconds(trials)]
+    while sum(timings) < 1.5:
+        timings.append(seconds(trials))
+    return min(timings), megabytes("VmHWM")
 
 
 def main():

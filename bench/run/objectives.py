@@ -25,18 +25,18 @@ def least_squares(points=10_000):
     return loss, 4, (np.linspace(0, 1, points, dtype=np.float32), data(points))
 
 
-def ode(turns=200):
+def ode(steps=200):
     def loss(p, observed):
-        def turn(y, seen):
+        def step(y, seen):
             prey, hunters = y
             y = y + 0.01 * jnp.stack(
                 [prey * (p[0] - p[1] * hunters), hunters * (p[2] * prey - p[3])]
             )
             return y, jnp.sum((y - seen) ** 2)
 
-        return lax.scan(turn, jnp.ones(2), observed)[1].sum()
+        return lax.scan(step, jnp.ones(2), observed)[1].sum()
 
-    return loss, 4, (data(turns, 2),)
+    return loss, 4, (data(steps, 2),)
 
 
 def matrix_products(size=64):
@@ -125,19 +125,19 @@ def truss(size=24):
     return compliance, 30, (data(size, 30), data(size))
 
 
-def pendulum(turns=300):
+def pendulum(steps=300):
     def miss(p):
-        def turn(_, y):
+        def step(_, y):
             speed = y[1] - 0.02 * (jnp.sin(y[0]) * (2 + p[0]) + p[1] * y[1] + p[2] * y[0])
             return y[0] + 0.02 * speed, speed
 
-        angle, speed = lax.fori_loop(0, turns, turn, (1.0, 0.0))
+        angle, speed = lax.fori_loop(0, steps, step, (1.0, 0.0))
         return angle**2 + speed**2
 
     return miss, 3, ()
 
 
-# The rule by which `run` chooses its way was set on the first group only.
+# The rule by which `run` chooses its layout was tuned on the first group only.
 TUNED_ON = [
     network,
     least_squares,

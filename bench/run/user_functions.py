@@ -3,7 +3,7 @@
     python bench/run/user_functions.py [NAME ...] [--trials 1 3 32 256]
 
 Plain JAX is `jit(vmap(vmap(f)))`, called once a step on as many points, which it is given for
-free. The two sides take turns, and the lesser of two turns counts. Compilation is left out.
+free. The two sides alternate, and the lesser of two timings counts. Compilation is left out.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import objectives
 import jaxopt_swarm as js
 
 MEMBERS = 50
-TURN_SECONDS, FEWEST_BATCHES = 0.3, 4
+TIMING_SECONDS, FEWEST_BATCHES = 0.3, 4
 
 
 def seconds(call) -> float:
@@ -44,9 +44,9 @@ def ratio(maker, trials: int) -> tuple[float, float]:
     found = js.run(search, problem, 0, steps=1, trials=trials)
     expected = batch(x.at[:, 0].set(found.best_x), args)[:, 0]
     np.testing.assert_allclose(found.best_f, expected, rtol=1e-3, atol=1e-4)
-    batches = max(round(TURN_SECONDS / seconds(lambda: plain(1))), FEWEST_BATCHES)
-    turns = [(seconds(lambda: ours(batches)), seconds(lambda: plain(batches))) for _ in range(2)]
-    mine, theirs = np.min(turns, axis=0)
+    batches = max(round(TIMING_SECONDS / seconds(lambda: plain(1))), FEWEST_BATCHES)
+    pairs = [(seconds(lambda: ours(batches)), seconds(lambda: plain(batches))) for _ in range(2)]
+    mine, theirs = np.min(pairs, axis=0)
     return mine / theirs, 1e6 * theirs / (batches * trials * MEMBERS)
 
 

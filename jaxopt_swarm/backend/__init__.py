@@ -1,6 +1,12 @@
-"""All that knows about XLA and the machine.
+"""Everything that knows about XLA and the machine.
 
-`lanes` runs many trials in vector registers, `compiler` holds XLA's options, `jaxprs` reads traced
-programs, and `machine` and `devices` say what there is to run on. The rest are forms of loops and
-functions that compile well.
+compile     XLA's options, and the switch that turns every special case off
+compat      JAX's private names, and each work-around with the version that ends it
+machine     cores, memory, and the release of old programs
+devices     meshes, and the choice between a CPU's and an accelerator's form
+fusion      hints to the compiler: compute a value once, share a flag among trials
+arithmetic  trigonometric functions and small products that vectorise
+jaxpr/      reading and rewriting traced programs
+lanes/      a `vmap` that gives each trial one lane of a vector register
+loops/      loops over steps, rows and pairs
 """

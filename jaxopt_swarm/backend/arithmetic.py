@@ -14,15 +14,15 @@ from jaxopt_swarm.backend.devices import by_platform
 _LAMBERT = (1, -990, 135135, -4729725, 34459425), (45, -13860, 945945, -16216200, 34459425)
 
 
-def _sin_pi_reduced(turn: Array) -> Array:
+def _sin_pi_reduced(t: Array) -> Array:
     """sin(pi t) for |t| <= 1/2, by its Taylor series cut off below rounding error.
 
     XLA's CPU sine calls the C library once an element in float64, and in float32 too on
     JAX 0.10. A polynomial vectorises.
     """
-    terms = 11 if turn.dtype == np.float64 else 7
+    terms = 11 if t.dtype == np.float64 else 7
     series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
-    return _polynomial(series[::-1], turn * turn) * turn
+    return _polynomial(series[::-1], t * t) * t
 
 
 @jax.jit
@@ -40,24 +40,25 @@ def cos_2pi(x: Array) -> Array:
 
 
 @jax.jit
-def tan_pi_as_fraction(turn: Array) -> tuple[Array, Array]:
+def tan_pi_as_fraction(t: Array) -> tuple[Array, Array]:
     """Two numbers whose ratio is tan(pi t), for |t| <= 1/2. The second is in [0, 1].
 
     This is Lambert's continued fraction up to pi / 4, and beyond that its reciprocal.
     """
-    steep = jnp.abs(turn) > 0.25
-    angle = math.pi * jnp.where(steep, 0.5 - jnp.abs(turn), jnp.abs(turn))
-    above, below = (
+    steep = jnp.abs(t) > 0.25
+    angle = math.pi * jnp.where(steep, 0.5 - jnp.abs(t), jnp.abs(t))
+    numerator, denominator = (
         _polynomial([c / terms[-1] for c in terms], angle * angle) for terms in _LAMBERT
     )
-    above *= angle
-    rise = jnp.where(steep, below, above)
-    return jnp.where(turn < 0, -rise, rise), jnp.where(steep, above, below)
+    numerator *= angle
+    rise = jnp.where(steep, denominator, numerator)
+    return jnp.where(t < 0, -rise, rise), jnp.where(steep, numerator, denominator)
 
 
-def _polynomial(falling: list[float], x: Array) -> Array:
-    total = jnp.full_like(x, falling[0])
-    for coefficient in falling[1:]:
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    """Horner's rule, with the coefficient of the highest power first."""
+    total = jnp.full_like(x, coefficients[0])
+    for coefficient in coefficients[1:]:
         total = total * x + coefficient
     return total
 

@@ -1,4 +1,4 @@
-"""XLA options for the programs that the drivers compile themselves."""
+"""How the drivers compile: XLA's options, the precision, and the switch to plain JAX."""
 
 import contextlib
 import functools
@@ -14,24 +14,31 @@ from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
 
 Options = tuple[tuple[str, Any], ...]
 
-# Library kernels for sums are built for large arrays; on ours they are three times slower.
-_NO_LIBRARY_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# At level 3 LLVM unrolls the loop over lanes, and then cannot vectorise it.
-_ALWAYS = {**_NO_LIBRARY_SUMS, "xla_backend_optimization_level": 2}
-_THROUGHPUT = {compat.NEW_EMITTERS_OPTION: True, **_ALWAYS}
-# XLA stops at 256-bit vectors unless told. Without wider ones this changes nothing.
+_COMMON = {
+    # XLA's library kernels for sums are built for large arrays, and are slower on ours.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # At level 3, LLVM unrolls the loop over lanes and then cannot vectorise it.
+    "xla_backend_optimization_level": 2,
+}
+_THROUGHPUT = {compat.NEW_EMITTERS_OPTION: True, **_COMMON}
+# The older code generator compiles twice as fast but does not vectorise our loops, which suits a
+# program that runs only briefly.
+_LATENCY = {compat.NEW_EMITTERS_OPTION: False, **_COMMON}
+# By default XLA uses vectors of at most 256 bits. A CPU that has no wider ones ignores this.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
-# Splitting every sum over 32 terms keeps long ones accurate. To short ones it only adds kernels.
+# This pass splits every sum of over 32 terms. That keeps long sums accurate, but to short ones it
+# only adds kernels.
 _SPLIT_SUMS = "tree_reduction_rewriter"
-# Chunks keep the cores busy already, and handing out a short kernel costs more than it saves.
-_SHARE_KERNELS = "cpu-parallel-task-assigner"
+# This pass spreads each kernel over threads. When chunks of trials keep all the cores busy, that
+# costs more than it saves.
+_PARALLEL_KERNELS = "cpu-parallel-task-assigner"
 
 # For each profile, the options that it sets and the passes that it skips.
 _PROFILES: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "throughput": (_THROUGHPUT, (compat.DROP_BARRIERS_PASS,)),
-    "throughput on one core": (_THROUGHPUT, (compat.DROP_BARRIERS_PASS, _SHARE_KERNELS)),
-    "latency": ({compat.NEW_EMITTERS_OPTION: False, **_ALWAYS}, ()),
+    "throughput on one core": (_THROUGHPUT, (compat.DROP_BARRIERS_PASS, _PARALLEL_KERNELS)),
+    "latency": (_LATENCY, ()),
     "plain": ({}, ()),
 }
 
@@ -61,14 +68,14 @@ def plain_jax() -> contextlib.AbstractContextManager[Any]:
 
 
 def jitted(function: Callable[..., Any], profile: str, static: tuple[str, ...] = ()) -> Any:
-    """`jax.jit`, with a profile's options. It cannot be called under a trace."""
+    """`jax.jit` with a profile's options. JAX allows these only on the outermost `jit`."""
     return _jitted(
         function, static, (), _options("plain" if is_plain() else profile, machine.on_cpu())
     )
 
 
 def quickest_to_compile(profile: str) -> str:
-    """The profile to take in place of this one, for a program that runs in no time."""
+    """The profile to use in place of this one, for a program whose running time is negligible."""
     return profile if not compat.accepts_option(compat.NEW_EMITTERS_OPTION, False) else "latency"
 
 
@@ -85,7 +92,7 @@ def traced_for(
         options = _options("plain" if is_plain() else profile, machine.on_cpu(), **allowed)
         return _jitted(function, tuple(static), donate, options).trace(*arguments, **static)
 
-    # JAX keeps the trace, so the function itself runs once.
+    # JAX caches the trace, so the function is traced only once for both calls.
     program = survey(traced().jaxpr.jaxpr)
     return traced(
         wide=compat.wide_vectors_are_safe(program.operations, program.dtypes),
@@ -93,7 +100,7 @@ def traced_for(
     )
 
 
-@functools.cache
+@functools.lru_cache(maxsize=64)
 def _jitted(
     function: Callable[..., Any], static: tuple[str, ...], donate: tuple[int, ...], options: Options
 ) -> Any:

@@ -1,4 +1,4 @@
-"""Choosing devices, and the one place where a CPU's program and an accelerator's differ."""
+"""Choosing devices, and choosing between a CPU's and an accelerator's form of a computation."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -29,13 +29,13 @@ def as_mesh(devices: Devices) -> Mesh:
 
 T = TypeVar("T")
 
-# JAX keys its caches on this, so that what was traced on one side is not reused on the other.
-_PRETENDED_MEMORY = jax.make_user_context(None)
+# JAX keys its caches on this, so that a trace made under `as_accelerator` is not reused outside.
+_SIMULATED_MEMORY = jax.make_user_context(None)
 
 
 def by_platform(*, cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
     """One of two equivalent forms. Both are traced, and only the device's own is compiled."""
-    if pretended_memory() is not None:
+    if simulated_memory() is not None:
         return accelerator()
     return lax.platform_dependent(cpu=cpu, default=accelerator)
 
@@ -44,16 +44,16 @@ def by_platform(*, cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
 def as_accelerator(memory: float = 16e9) -> Iterator[None]:
     """Plan and trace, on every thread, as if the devices were accelerators of so many bytes.
 
-    A CPU can then run an accelerator's program, or have it compiled for a card that is not there.
+    A CPU can then run an accelerator's program, or have it compiled for a GPU that is not there.
     """
-    before = _PRETENDED_MEMORY.get_global()
-    _PRETENDED_MEMORY.set_global(int(memory))
+    before = _SIMULATED_MEMORY.get_global()
+    _SIMULATED_MEMORY.set_global(int(memory))
     try:
         yield
     finally:
-        _PRETENDED_MEMORY.set_global(before)
+        _SIMULATED_MEMORY.set_global(before)
 
 
-def pretended_memory() -> int | None:
+def simulated_memory() -> int | None:
     """The bytes given to `as_accelerator`; None outside it."""
-    return _PRETENDED_MEMORY.value
+    return _SIMULATED_MEMORY.value

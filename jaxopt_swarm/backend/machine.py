@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from jaxopt_swarm.backend.devices import pretended_memory
+from jaxopt_swarm.backend.devices import simulated_memory
 
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -66,7 +66,7 @@ def _read(path: Path) -> str:
 
 
 def default_device() -> Any:
-    """Where JAX computes unless told: it follows `jax.default_device`."""
+    """The device on which JAX computes by default. It follows `jax.default_device`."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
@@ -74,12 +74,12 @@ def default_device() -> Any:
 def device_memory(device: Any = None) -> int:
     """Bytes that a device can hold; by default, the default one."""
     statistics = (device or default_device()).memory_stats() or {}
-    return pretended_memory() or statistics.get("bytes_limit") or host_memory()
+    return simulated_memory() or statistics.get("bytes_limit") or host_memory()
 
 
 def on_cpu(device: Any = None) -> bool:
     """Whether a device, by default the default one, gets the programs that suit a CPU."""
-    return pretended_memory() is None and (device or default_device()).platform == "cpu"
+    return simulated_memory() is None and (device or default_device()).platform == "cpu"
 
 
 def readable_bytes(count: float) -> str:

@@ -150,14 +150,14 @@ def contraction(rng, x, index):
 
 
 def control(rng, x, index):
-    turns = pick(rng, [2, _shared(rng, (), np.int32) % 3, index[0].astype(np.int32) % 3])
+    iterations = pick(rng, [2, _shared(rng, (), np.int32) % 3, index[0].astype(np.int32) % 3])
     flag = pick(rng, [index[1] > 1, _shared(rng, (), np.int32) > 0])
 
-    def turn(_, pair):
+    def body(_, pair):
         return pair[1], lax.cond(flag, jnp.flip, jnp.negative, x) - pair[0]
 
     start = _shared(rng, x.shape, x.dtype)
-    return lax.fori_loop(0, turns, turn, (start, start))[0]
+    return lax.fori_loop(0, iterations, body, (start, start))[0]
 
 
 EXACT = [

@@ -20,13 +20,13 @@ def assorted(value):
     x = jnp.sin(value * jnp.arange(1.0, 7.0)).reshape(2, 3)
     joined = jnp.concatenate([x, jnp.ones((1, 3))])
 
-    def turn(carry, row):
+    def body(carry, row):
         shared, _, own = carry
         own = lax.cond(shared > 0, lambda: own + row, lambda: jnp.zeros(3))
         return (shared + 1, carry[2], own), (shared, own.sum())
 
     return {
-        "scan": lax.scan(turn, (0, jnp.zeros(3), jnp.ones(3)), joined, reverse=True),
+        "scan": lax.scan(body, (0, jnp.zeros(3), jnp.ones(3)), joined, reverse=True),
         "cond": lax.cond(value > 0, jnp.cos, jnp.exp, x),
         "while": lax.while_loop(lambda total: total < 3, lambda total: total + 0.7, value),
         "gather": joined[jnp.argsort(x[0])],
@@ -71,9 +71,11 @@ def test_a_function_named_like_a_marker_is_an_ordinary_call():
 def test_loops_keep_the_lane_axis_last(loop):
     """Were JAX to rename a loop's parameters, results would stay right and only speed be lost."""
 
-    def mapped(values, turns):
-        turns = 2 if loop == "scan" else turns
-        return map_lanes(lambda v: lax.fori_loop(0, turns, lambda _, x: x * v, jnp.ones(3)), values)
+    def mapped(values, iterations):
+        iterations = 2 if loop == "scan" else iterations
+        return map_lanes(
+            lambda v: lax.fori_loop(0, iterations, lambda _, x: x * v, jnp.ones(3)), values
+        )
 
     values = jnp.arange(16.0)
     (eqn,) = (e for e in equations(jax.make_jaxpr(mapped)(values, 2)) if e.primitive.name == loop)

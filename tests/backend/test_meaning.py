@@ -30,9 +30,9 @@ PACKS = {
 }
 
 
-def tuned(function, *arrays, aim="throughput on one core"):
+def tuned(function, *arrays, profile="throughput on one core"):
     mapped = functools.partial(map_lanes, function)
-    return traced_for(aim, mapped, *arrays).lower().compile()(*arrays)
+    return traced_for(profile, mapped, *arrays).lower().compile()(*arrays)
 
 
 def packed(seed, pack):
@@ -59,20 +59,20 @@ def test_random_programs(seed, pack):
     with jax.enable_x64(pack == "float64"):
         plain = jax.jit(jax.vmap(functools.partial(programs, oracle=True)))(inputs)
         # A chunk's first populations are compiled for latency.
-        for aim in ("throughput on one core", "latency"):
-            faults = map(disagreement, tuned(programs, inputs, aim=aim), plain)
+        for profile in ("throughput on one core", "latency"):
+            faults = map(disagreement, tuned(programs, inputs, profile=profile), plain)
             assert not {name: fault for name, fault in zip(labels, faults, strict=True) if fault}
 
 
-@pytest.mark.parametrize("aim", ["throughput", "latency", "plain"])
-def test_long_sums_are_accurate_outside_lanes(aim):
+@pytest.mark.parametrize("profile", ["throughput", "latency", "plain"])
+def test_long_sums_are_accurate_outside_lanes(profile):
     tenths, ones = np.full((2, 10**6), 0.1, np.float32), jnp.ones((2, 1000), jnp.bfloat16)
     for function, array, expected in [
         (lambda x: x.sum(1), tenths, 1e5),
         (lambda x: jnp.einsum("ij,ij->i", x, x), tenths, 1e4),
         (lambda x: lax.reduce_sum(x, (1,)).astype(np.float32), ones, 1000),
     ]:
-        actual = traced_for(aim, function, array).lower().compile()(array)
+        actual = traced_for(profile, function, array).lower().compile()(array)
         np.testing.assert_allclose(actual, expected, 1e-6)
 
 

@@ -1,9 +1,9 @@
 import pytest
 
-from bench.gpu import cards
+from bench.gpu import gpus
 
 
 @pytest.fixture
 def _compiler():
-    if not cards.has_compiler():
-        pytest.skip(f"Needs XLA's GPU compiler: {cards.INSTALL}, and JAX_PLATFORMS=cpu.")
+    if not gpus.has_compiler():
+        pytest.skip(f"Needs XLA's GPU compiler: {gpus.INSTALL}, and JAX_PLATFORMS=cpu.")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from bench.gpu import cards, counting, programs
+from bench.gpu import counting, gpus, programs
 
 pytestmark = pytest.mark.usefixtures("_compiler")
 
@@ -22,11 +22,11 @@ def counts(*arguments, **settings):
     return cost.launches, cost.moved, cost.waits
 
 
-@pytest.mark.parametrize("card", cards.CARDS)
-def test_fused_arithmetic_is_one_pass(card, dtype):
+@pytest.mark.parametrize("gpu", gpus.GPUS)
+def test_fused_arithmetic_is_one_pass(gpu, dtype):
     matrix = jax.ShapeDtypeStruct(MATRIX.shape, dtype)
     size = ROWS * COLUMNS * dtype.itemsize
-    assert counts(lambda a, b: jnp.exp(a) * b + a, matrix, matrix, card=card) == (1, 3 * size, 0)
+    assert counts(lambda a, b: jnp.exp(a) * b + a, matrix, matrix, gpu=gpu) == (1, 3 * size, 0)
 
 
 def test_a_barrier_makes_two_passes():
@@ -54,32 +54,32 @@ def test_a_slice_or_a_gather_reads_only_its_rows():
     assert counts(lambda a, i: jnp.where(a < 0, -a, a)[i], MATRIX, rows) == (1, 20 * ROW + 40, 0)
 
 
-def loop(turn, turns):
-    return lambda a: lax.fori_loop(0, turns, turn, a)
+def loop(body, iterations):
+    return lambda a: lax.fori_loop(0, iterations, body, a)
 
 
-def test_each_turn_of_a_nested_loop_counts():
+def test_each_iteration_of_a_nested_loop_counts():
     inner = loop(lambda i, a: jnp.sin(a), 7)
-    few, many = (counts(loop(lambda i, a: inner(a), turns), MATRIX) for turns in (10, 20))
+    few, many = (counts(loop(lambda i, a: inner(a), iterations), MATRIX) for iterations in (10, 20))
     assert (many[1] - few[1]) / ARRAY == pytest.approx(2 * 70, abs=0.01)
-    # A turn's sine and its counter; and at most the outer counter and the inner one's reset.
+    # An iteration's sine and its counter; and at most the outer counter and the inner one's reset.
     assert 2 * 70 <= many[0] - few[0] <= 2 * 70 + 2 * 10
     assert many[2] == 0
 
 
 def test_an_update_in_place_moves_only_the_update():
-    def turn(i, a):
+    def body(i, a):
         return lax.dynamic_update_index_in_dim(a, jnp.full(COLUMNS, i, a.dtype), i, 0)
 
-    few, many = (counts(loop(turn, turns), MATRIX) for turns in (10, 20))
+    few, many = (counts(loop(body, iterations), MATRIX) for iterations in (10, 20))
     assert 10 * ROW <= many[1] - few[1] < 10 * (ROW + 32)  # and the counter
 
 
 def test_the_host_waits_at_a_branch_and_at_a_loop_of_unknown_length():
-    def turn(i, a):
+    def body(i, a):
         return lax.cond(a[0, 0] > 0, lambda: jnp.sin(a) / a.sum(axis=0), lambda: a)
 
-    _, moved, waits = counts(loop(turn, 5), MATRIX, steps=5)
+    _, moved, waits = counts(loop(body, 5), MATRIX, steps=5)
     assert waits == 1
     assert moved >= 3 * ARRAY
     assert counts(lambda a, n: loop(lambda i, a: jnp.sin(a), n)(a), MATRIX, INDEX)[2] == 1

@@ -7,12 +7,18 @@ from bench.gpu import programs
 from jaxopt_swarm.backend.devices import as_accelerator
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
-from tests.support import EVERY_ALGORITHM
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("_compiler")]
+pytestmark = pytest.mark.usefixtures("_compiler")
+slow, full = pytest.mark.slow, pytest.mark.full
 
 
-@pytest.mark.parametrize("name", EVERY_ALGORITHM)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=slow if name in ("pso", "lshade") else full)
+        for name in js.algorithms.names()
+    ],
+)
 def test_under_a_callers_jit_the_estimate_fits_and_nothing_waits(name):
     """More trials than fit, so the estimate alone sets the width. Few steps compile sooner."""
     algorithm, problem = js.algorithms.get(name, pop_size=50), js.problems.get("sphere", 30)
@@ -23,7 +29,7 @@ def test_under_a_callers_jit_the_estimate_fits_and_nothing_waits(name):
 
     cost = programs.of_function(run, programs.KEY, memory=memory)
     assert cost.memory < memory
-    # The card is well used. XLA never stores a population that only its scores read, as AOA's.
+    # The GPU is well used. XLA never stores a population that only its scores read, as AOA's.
     with as_accelerator(memory):
         job = make_job(algorithm, [problem], 0, steps=4, max_evals=None, history=2)
         width = make_plan(job, 1_000_000, None).layout.width
@@ -35,8 +41,11 @@ def test_under_a_callers_jit_the_estimate_fits_and_nothing_waits(name):
 
 @pytest.mark.parametrize(
     ("name", "members", "dim", "positions"),
-    [("krill_herd", 50, 2, False), ("random_search", 4, 2, False), ("pso", 20, 5, True)],
-    ids=["mostly pairs", "mostly history", "mostly positions"],
+    [
+        pytest.param("krill_herd", 50, 2, False, id="mostly pairs", marks=full),
+        pytest.param("random_search", 4, 2, False, id="mostly history", marks=slow),
+        pytest.param("pso", 20, 5, True, id="mostly positions", marks=full),
+    ],
 )
 def test_in_a_plain_call_the_first_estimate_fits(name, members, dim, positions):
     algorithm, problem = js.algorithms.get(name, pop_size=members), js.problems.get("sphere", dim)
@@ -47,6 +56,7 @@ def test_in_a_plain_call_the_first_estimate_fits(name, members, dim, positions):
     assert memory / 20 < cost.memory < memory
 
 
+@slow
 def test_gsa_keeps_to_its_limits():
     size = programs.Size()
     cost = programs.of_algorithm("gsa", size)
@@ -57,12 +67,14 @@ def test_gsa_keeps_to_its_limits():
     assert cost.operations < 4000 * size.coordinates
 
 
+@full
 @pytest.mark.parametrize("name", ["gsa", "krill_herd", "spring_search"])
 def test_ten_times_the_members_take_no_more_temporaries(name):
     size = programs.Size(trials=400, members=500)
     assert programs.of_algorithm(name, size).temporaries <= 8 * size.population_bytes
 
 
+@slow
 def test_a_suite_is_one_batch():
     suite = [f"f{number}" for number in range(1, 14)]
     cost = programs.of_algorithm("pso", programs.Size(trials=30), problems=suite)

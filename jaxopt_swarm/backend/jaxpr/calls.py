@@ -1,4 +1,4 @@
-"""Counting the marked calls of a traced program."""
+"""Finding and counting the `jit` calls of a program whose names begin with a given mark."""
 
 import collections
 import math
@@ -10,14 +10,14 @@ from jaxopt_swarm.backend import compat
 
 
 class Tally(NamedTuple):
-    """How many elements the marked calls give in one run of a program."""
+    """Bounds on how many elements the marked calls return in one run of a program."""
 
-    most: float = 0  # infinite if one lies in a loop of unknown length
-    least: int = 0  # of those that always run
+    most: float = 0  # infinite if a call lies in a loop of unknown length
+    least: int = 0  # counting only the calls that always run
 
 
 def tally(jaxpr: Any, mark: str, sure: str) -> Tally:
-    """Of the calls whose names begin with `mark`. Only those that end in `sure` count as least."""
+    """Count the marked calls. Only those whose names end in `sure` add to the lower bound."""
     most, least = 0.0, 0
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name

@@ -16,7 +16,7 @@ CONVOLUTIONS = frozenset(["conv_general_dilated"])
 
 
 def with_library_convolutions(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The function, for a CPU. Apply it outside any `vmap`, which would change the layout."""
+    """Rewrite the function for a CPU. Apply this outside any `vmap`, which changes the layout."""
     return function if is_plain() else with_rule(function, CONVOLUTIONS, _features_last)
 
 

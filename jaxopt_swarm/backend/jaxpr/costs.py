@@ -6,24 +6,21 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from jaxopt_swarm.backend.jaxpr.reading import LAPACK, cpu_branch, size_in_bytes
+from jaxopt_swarm.backend.jaxpr.reading import LAPACK, cpu_branch, names, size_in_bytes
 from jaxopt_swarm.backend.loops.pairwise import FUSED_SUM
 
-# The turns that a loop of unknown length is taken to make.
-_USUAL_TURNS = 30
-_FREE = frozenset(
-    "broadcast_in_dim convert_element_type copy reshape slice squeeze stop_gradient".split()  # noqa: SIM905
-)
-
-# Their inner program combines two elements.
+# A loop of unknown length is assumed to make this many iterations.
+_ASSUMED_ITERATIONS = 30
+_FREE = names("broadcast_in_dim convert_element_type copy reshape slice squeeze stop_gradient")
+# The inner program of these primitives only combines two elements, so it is not followed.
 _LOOPS_OVER_ELEMENTS = ("reduce", "scatter", "select_and_scatter")
 
 
 class Cost(NamedTuple):
-    """Of the part of a program that depends on some of its inputs."""
+    """The cost of the part of a program that depends on the inputs that vary."""
 
     work: float = 0  # operations on single elements, apart from `library_work`
-    library_work: float = 0  # those in matrix products, convolutions, transforms and factorings
+    library_work: float = 0  # those in matrix products, convolutions, FFTs and LAPACK calls
     largest_bytes: int = 0  # of any result
     shared_bytes: int = 0  # of the largest result that does not depend on those inputs
 
@@ -40,11 +37,11 @@ _KNOWN = weakref.WeakKeyDictionary[Any, dict[tuple[Any, bool], tuple[Cost, list[
 
 
 def cost_of(jaxpr: Any, varying: tuple[bool, ...], cpu: bool = True) -> Cost:
-    """The cost of an open jaxpr, for each point or trial, given which inputs are its own."""
-    return _followed(jaxpr, varying, cpu)[0]
+    """The cost of an open jaxpr for one point or trial, given which inputs vary between them."""
+    return _propagate(jaxpr, varying, cpu)[0]
 
 
-def _followed(jaxpr: Any, varying: tuple[bool, ...], cpu: bool) -> tuple[Cost, list[bool]]:
+def _propagate(jaxpr: Any, varying: tuple[bool, ...], cpu: bool) -> tuple[Cost, list[bool]]:
     """The cost, and which outputs vary."""
     known = _KNOWN.setdefault(jaxpr, {})
     if (varying, cpu) not in known:
@@ -80,18 +77,20 @@ def _equation(eqn: JaxprEqn, inputs: list[bool], cpu: bool) -> tuple[Cost, list[
         return _operation(eqn)._replace(largest_bytes=largest), outputs
 
     if name in ("scan", "while"):
-        # What is carried comes to vary, and has the shape of a result.
+        # Assume that the whole carry varies. It is recognised by having a result's shape.
         carried = [v.aval.shape for v in eqn.outvars]  # type: ignore[attr-defined]
         shapes = [getattr(atom.aval, "shape", None) for atom in eqn.invars]
         inputs = [flag or shape in carried for flag, shape in zip(inputs, shapes, strict=True)]
     padded = [True] * max(len(sub.invars) for sub in inner) + inputs
-    parts = [_followed(sub, tuple(padded[len(padded) - len(sub.invars) :]), cpu) for sub in inner]
+    parts = [_propagate(sub, tuple(padded[len(padded) - len(sub.invars) :]), cpu) for sub in inner]
     if name == "jit":
         cost, outputs = parts[0]
-        # XLA never stores the terms of such a sum.
+        # XLA never stores the terms of a fused sum.
         fused = eqn.params["name"] == FUSED_SUM
         return cost._replace(largest_bytes=largest) if fused else cost, outputs
-    times = eqn.params["length"] if name == "scan" else _USUAL_TURNS if name == "while" else 1
+    times = (
+        eqn.params["length"] if name == "scan" else _ASSUMED_ITERATIONS if name == "while" else 1
+    )
     total = Cost(largest_bytes=largest)
     costliest = max((cost for cost, _ in parts), key=lambda cost: cost.work + cost.library_work)
     for cost, _ in parts:

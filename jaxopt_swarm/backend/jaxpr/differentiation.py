@@ -1,4 +1,4 @@
-"""Control over derivatives, also of values that a function merely closes over."""
+"""Control over derivatives, including those with respect to values that a function closes over."""
 
 from collections.abc import Callable
 from typing import Any
@@ -34,7 +34,7 @@ def jvp_of_varied(function: Flat, values: list[Any], tangents: list[Any]) -> tup
 
 
 def differentiated_as(fast: Flat, plain: Flat) -> Flat:
-    """`fast`, which under differentiation gives way to the equivalent `plain`."""
+    """A function that computes `fast`, but is differentiated as the equivalent `plain`."""
     if is_plain():
         return plain
     function = jax.custom_jvp(fast)
@@ -47,8 +47,8 @@ def differentiated_as(fast: Flat, plain: Flat) -> Flat:
 def flat_where_undefined(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call the function, with a zero derivative if any output is NaN or infinite.
 
-    Such a point ranks last and is never used, yet the chain rule would multiply its NaN slope by
-    zero and so spoil the whole gradient.
+    Such a point ranks last and is never used, yet the chain rule would multiply its NaN derivative
+    by zero and so spoil the whole gradient.
     """
     # A concrete result has no derivative to protect.
     if is_eager() and not is_traced(arguments) and not is_traced(result := function(*arguments)):
@@ -63,10 +63,10 @@ def flat_where_undefined(function: Callable[..., PyTree], *arguments: PyTree) ->
             return tangent if isinstance(tangent, SymbolicZero) else jnp.where(defined, tangent, 0)
 
         # The mask on the way in serves reverse mode, and the one on the way out forward mode.
-        outputs, slopes = jvp_of_varied(
+        outputs, derivatives = jvp_of_varied(
             plain, *primals, [masked(tangent) for tangent in tangents[0]]
         )
-        return outputs, [masked(slope) for slope in slopes]
+        return outputs, [masked(derivative) for derivative in derivatives]
 
     guarded = jax.custom_jvp(plain)
     guarded.defjvp(rule, symbolic_zeros=True)
@@ -75,7 +75,7 @@ def flat_where_undefined(function: Callable[..., PyTree], *arguments: PyTree) ->
 
 
 def undifferentiated(thunk: Callable[[], PyTree]) -> PyTree:
-    """Call it with all that it closes over held constant, so that it is never differentiated."""
+    """Call the thunk with all that it closes over held constant, so it is never differentiated."""
     if is_eager():
         return lax.stop_gradient(thunk())
     closed, shapes = jax.make_jaxpr(thunk, return_shape=True)()

@@ -1,4 +1,4 @@
-"""Keeping jaxlib's LAPACK calls from waiting on XLA's threads.
+"""A guard against a deadlock in jaxlib's batched LAPACK calls. See `compat.LAPACK_CAN_HANG`.
 
 On a CPU, jaxlib 0.10 shares a batch of matrices among XLA's threads and waits for them. The call
 itself runs on one of those threads, so when all of them are waiting the process hangs for good.
@@ -24,7 +24,7 @@ from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, rewritten
 from jaxopt_swarm.base.pytree import PyTree
 
 SHARES_BATCHES = compat.LAPACK_CAN_HANG
-# jaxlib keeps a batch whole below 200,000 operations by its own estimate; see `_work`.
+# jaxlib uses threads only for a batch that it estimates at 200,000 operations or more.
 _MOST_WORK = 100_000
 
 
@@ -44,7 +44,7 @@ def one_matrix_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTre
     def guarded(*arguments: Any, **keywords: Any) -> PyTree:
         if is_eager():
             return function(*arguments, **keywords)
-        # As one call, the program is not traced a second time when it is evaluated.
+        # Wrapped in one `jit` call, the program is not traced again when it is evaluated.
         call = jax.jit(lambda: function(*arguments, **keywords))
         closed, shapes = jax.make_jaxpr(call, return_shape=True)()
         flat = as_flat_function(closed)
@@ -90,12 +90,12 @@ def _as_loop(eqn: JaxprEqn) -> JaxprEqn:
     def call(*whole: Array) -> list[Array]:
         return by_platform(cpu=lambda: looped(*whole), accelerator=lambda: bind(eqn, *whole))
 
-    with _typed_like(operands):
+    with _shard_map_context(operands):
         return in_place_of(eqn, call)
 
 
 def _work(eqn: JaxprEqn, batch_axes: int) -> int:
-    """A ceiling on jaxlib's estimate for one matrix."""
+    """An upper bound on jaxlib's estimate of the operations for one matrix."""
     arrays: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     matrices = [array.shape[-2:] for array in arrays if array.ndim == batch_axes + 2]
     if eqn.primitive.name == "triangular_solve":
@@ -106,8 +106,8 @@ def _work(eqn: JaxprEqn, batch_axes: int) -> int:
     return work * (3 if jnp.issubdtype(arrays[0].dtype, jnp.complexfloating) else 1)
 
 
-def _typed_like(operands: list[Any]) -> contextlib.AbstractContextManager[Any]:
-    """Inside a `shard_map` that checks it, types say along which devices a value varies."""
+def _shard_map_context(operands: list[Any]) -> contextlib.AbstractContextManager[Any]:
+    """Trace as inside a `shard_map`, if the operands' types say that they vary across devices."""
     if not any(operand.manual_axis_type.varying for operand in operands):
         return contextlib.nullcontext()
     return compat.tracking_varying_axes()

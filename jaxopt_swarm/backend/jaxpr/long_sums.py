@@ -18,7 +18,7 @@ from jaxopt_swarm.base.pytree import PyTree
 
 
 def with_short_sums(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The function, for a CPU."""
+    """Rewrite the function for a CPU, so that no sum has more than `LONGEST_PLAIN_SUM` terms."""
     return function if is_plain() else with_rule(function, frozenset(["reduce_sum"]), _in_rounds)
 
 
@@ -39,7 +39,7 @@ def _in_rounds(eqn: JaxprEqn) -> JaxprEqn:
 
 
 def _shortened(terms: Array, axis: int) -> Array:
-    """The sums of runs along the axis. A run fills whole vectors, and the last takes the rest."""
+    """Sum each run of `LONGEST_PLAIN_SUM` terms along the axis, and then the terms left over."""
     runs = terms.shape[axis] // LONGEST_PLAIN_SUM
     whole = lax.slice_in_dim(terms, 0, runs * LONGEST_PLAIN_SUM, axis=axis)
     rest = lax.slice_in_dim(terms, runs * LONGEST_PLAIN_SUM, None, axis=axis)

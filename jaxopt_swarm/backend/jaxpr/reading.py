@@ -1,4 +1,4 @@
-"""Looking through a traced program."""
+"""Reading what a traced program contains."""
 
 import math
 import weakref
@@ -58,11 +58,12 @@ class Survey(NamedTuple):
     only_jax: bool  # whether all its primitives are JAX's own
 
 
-# JAX hands back the same jaxpr for the same call, and a walk costs more than a short run.
+# Walking a jaxpr costs more than a short run, and JAX returns the same jaxpr for the same call.
 _SURVEYS = weakref.WeakKeyDictionary[Any, Survey]()
 
 
 def survey(jaxpr: Any) -> Survey:
+    """Summarise an open jaxpr."""
     if jaxpr not in _SURVEYS:
         inner = [survey(sub) for eqn in jaxpr.eqns for sub in jaxprs_in_params(eqn.params)]
         atoms = [atom for eqn in jaxpr.eqns for atom in (*eqn.invars, *eqn.outvars)]
@@ -83,7 +84,7 @@ def _is_callback(eqn: JaxprEqn) -> bool:
 
 
 def terms_summed(eqn: JaxprEqn) -> float:
-    """How many terms the operation may round into one number; infinite in a narrow type."""
+    """How many terms the operation may round into one number; infinite below 32 bits."""
     name, params = eqn.primitive.name, eqn.params
     operands: list[Any] = [atom.aval for atom in eqn.invars]
     if name in ("reduce_sum", "reduce_prod") or (name == "reduce" and len(operands) == 2):
@@ -110,5 +111,8 @@ def size_in_bytes(aval: Any) -> int:
 
 
 def calls_python(closed: Any) -> bool:
-    """Whether the program prints, logs or calls back, so that someone sees each evaluation."""
+    """Whether the program prints, logs or calls back, so that someone sees each evaluation.
+
+    An error check of Equinox, as in diffrax and optimistix, is seen only if it ends the run.
+    """
     return bool(closed.effects) or survey(closed.jaxpr).has_callbacks

@@ -35,7 +35,7 @@ def check_same_types(actual: list[Any], expected: list[Any]) -> None:
 
 
 def rewritten(value: Any, names: frozenset[str], rule: Rule) -> Any:
-    """A jaxpr, open or closed, with `rule` applied to those operations; itself if it has none."""
+    """A jaxpr, open or closed, with `rule` applied to each equation of the named primitives."""
     done: dict[Any, Any] = {}
 
     def visit(value: Any) -> Any:
@@ -66,10 +66,10 @@ def rewritten(value: Any, names: frozenset[str], rule: Rule) -> Any:
 def with_rule(
     function: Callable[..., PyTree], names: frozenset[str], rule: Rule
 ) -> Callable[..., PyTree]:
-    """A function of arrays, with `rule` applied to those operations of its program."""
+    """A function of arrays, with `rule` applied to each equation of the named primitives."""
 
     def changed(*arguments: PyTree) -> PyTree:
-        # As one call, the program is not traced a second time when it is evaluated.
+        # Wrapped in one `jit` call, the program is not traced again when it is evaluated.
         closed, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
         outputs = as_flat_function(rewritten(closed, names, rule))(
             [*closed.consts, *jax.tree.leaves(arguments)]

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_swarm.backend.jaxpr.reading import bind
+from jaxopt_swarm.backend.jaxpr.reading import bind, names
 from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, with_rule
 from jaxopt_swarm.base.pytree import PyTree
 
-# What fusion, another order of terms or another library may change in its last digits.
-_ROUNDED = frozenset(
+# Fusion, another order of terms or another library may change these results' last digits.
+_ROUNDED = names(
     """acos acosh asin asinh atan atan2 atanh cbrt conv_general_dilated cos cosh cumprod cumsum div
     dot_general erf exp exp2 expm1 integer_pow log log1p logistic mul pow reduce_prod reduce_sum
-    rsqrt sin sinh sqrt square tan tanh""".split()  # noqa: SIM905
+    rsqrt sin sinh sqrt square tan tanh"""
 )
 _UNITS = 4
 
@@ -33,6 +33,7 @@ def rounded_otherwise(function: Callable[..., PyTree], seed: int) -> Callable[..
 
         def call(*operands: Any) -> Array:
             (exact,) = bind(eqn, *operands)
+            # A hash of the result picks the error, so equal results stay equal.
             word = lax.bitcast_convert_type(jnp.real(exact).astype(np.float32), np.uint32)
             word = (word ^ (word >> 15)) * salt
             units = (word >> 16).astype(np.float32) * (2 * _UNITS / 2**16) - _UNITS

@@ -4,9 +4,12 @@
 coordinates, which vectorises badly. With trials innermost, every loop has a whole number of
 vectors, and sums over members or coordinates need no shuffles.
 
-`mapping` is the way in. `sharing` finds what differs between lanes, `interpreter` runs one trial's
-jaxpr on many lanes, `rules` says how each operation does so, and `kernels` and `elementary` hold
-the forms that XLA's CPU compiler vectorises.
+mapping      the entry points, and the fallback to `jax.vmap`
+sharing      which values differ between lanes, and which are shared
+interpreter  evaluates one trial's jaxpr on many lanes
+rules        how each primitive does so
+kernels      sums, gathers and products that XLA's CPU compiler vectorises
+elementary   sines, logarithms and arctangents that it vectorises
 """
 
 from jaxopt_swarm.backend.fusion import in_any_lane

@@ -1,7 +1,7 @@
 """Elementary functions that vectorise, to within two units in the last place.
 
-XLA's own call the C library once an element: sines and logarithms in float64, and on JAX 0.10
-sines in float32 too.
+XLA's own versions call the C library for each element: sines and logarithms in float64, and on
+JAX 0.10 sines in float32 too.
 """
 
 import functools
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.backend.lanes.kernels import MOST_TERMS, even_terms, fence, fold
+from jaxopt_swarm.backend.lanes.kernels import MOST_TERMS, barrier, best_run_length, fold
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291048747229615")
 
@@ -49,31 +49,31 @@ def arctangent(x: Array) -> Array:
     return jnp.copysign(eighths * eighth + (t + (t * tail + eighths * lost)), x)
 
 
-def sine(x: Array, quarter_turns: int) -> Array:
-    """sin(x + quarter_turns pi / 2). Angles beyond Cody and Waite's reduction go to XLA."""
+def sine(x: Array, shift: int) -> Array:
+    """sin(x + shift pi / 2). Angles too large for Cody-Waite reduction are left to XLA."""
     bits = (np.finfo(x.dtype).nmant + 1) // 2
     far = jnp.abs(x) > 2.0**bits
 
     def near() -> Array:
-        turns = jnp.floor(x * (2 / math.pi) + 0.5)
+        quarters = jnp.floor(x * (2 / math.pi) + 0.5)
         rest = x
         for part in _parts_of_half_pi(bits):
-            # The choice stops XLA from adding the parts together first.
-            rest = rest - jnp.where(far, 0, turns * part)
+            # The `where` stops XLA from adding the parts together first.
+            rest = rest - jnp.where(far, 0, quarters * part)
         square, order = rest * rest, 10 if x.dtype == np.float32 else 17
         odd, even = (_taylor(square, range(start, order + 1, 2)) for start in (3, 2))
-        quadrant = turns.astype(np.int32) + quarter_turns
+        quadrant = quarters.astype(np.int32) + shift
         value = jnp.where(quadrant & 1 == 1, 1 + even, rest + rest * odd)
         value = jnp.where(quadrant & 2 == 2, -value, value)
         # The series would lose the sign of a zero.
-        return value if quarter_turns else jnp.where(x == 0, x, value)
+        return value if shift else jnp.where(x == 0, x, value)
 
     def anywhere() -> Array:
-        return jnp.where(far, (lax.sin, lax.cos)[quarter_turns](x), near())
+        return jnp.where(far, (lax.sin, lax.cos)[shift](x), near())
 
     flags = far.reshape(-1, x.shape[-1])
     while len(flags) > MOST_TERMS:
-        flags = fence(fold(lax.bitwise_or, flags, 0, even_terms(len(flags), 12)))
+        flags = barrier(fold(lax.bitwise_or, flags, 0, best_run_length(len(flags), 12)))
     return lax.cond(jnp.any(flags), anywhere, near)
 
 

@@ -1,4 +1,4 @@
-"""Replaying one trial's jaxpr on many lanes: calls, branches and loops."""
+"""Evaluating one trial's jaxpr on many lanes: calls, branches and loops."""
 
 import functools
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ class Interpreter:
 
     def _arrays(self, values: Sequence[Value], mapped: Flags) -> list[Array]:
         return [
-            value.spread(value.shape, self.width) if flag else value.array
+            value.broadcast(value.shape, self.width) if flag else value.array
             for value, flag in zip(values, mapped, strict=True)
         ]
 
@@ -77,17 +77,17 @@ class Interpreter:
         constants, initial, sliced = (values[run] for run in sharing.scan_layout(eqn))
         count = len(initial)
 
-        def turn(carry: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
+        def body(carry: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
             inputs = [
                 *constants,
                 *map(Value, carry, mapped),
-                *map(Value, kernels.fence(slices), _mapped(sliced)),
+                *map(Value, kernels.barrier(slices), _mapped(sliced)),
             ]
             outputs = self.run(eqn.params["jaxpr"], inputs, mapped)
             return outputs[:count], outputs[count:]
 
         carry, stacked = lax.scan(
-            turn,
+            body,
             self._arrays(initial, mapped[:count]),
             [value.array for value in sliced],
             **{name: eqn.params[name] for name in ("length", "reverse", "unroll")},
@@ -99,14 +99,14 @@ class Interpreter:
         mapped = sharing.mapped_results(eqn, _mapped(values))
         tested, constants, initial = (values[run] for run in sharing.while_layout(eqn))
 
-        def goes_on(carry: list[Array]) -> Array:
+        def condition(carry: list[Array]) -> Array:
             inputs = [*tested, *map(Value, carry, mapped)]
             return self.run(eqn.params["cond_jaxpr"], inputs, [False])[0]
 
-        def turn(carry: list[Array]) -> list[Array]:
+        def body(carry: list[Array]) -> list[Array]:
             inputs = [*constants, *map(Value, carry, mapped)]
             return self.run(eqn.params["body_jaxpr"], inputs, mapped)
 
         return list(
-            map(Value, lax.while_loop(goes_on, turn, self._arrays(initial, mapped)), mapped)
+            map(Value, lax.while_loop(condition, body, self._arrays(initial, mapped)), mapped)
         )

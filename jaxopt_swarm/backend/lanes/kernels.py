@@ -2,7 +2,7 @@
 
 XLA fuses neighbouring operations into one loop nest, and LLVM vectorises only its innermost loop.
 So a fused sum, gather or branch leaves all the arithmetic around it scalar, at ten or twenty times
-the cost. These forms have no inner loop, and `fence` ends a fusion where one must end.
+the cost. These forms have no inner loop, and `barrier` ends a fusion where one must end.
 """
 
 import functools
@@ -23,14 +23,14 @@ MOST_TERMS = 64
 _FEW_ROWS = 6
 
 
-def fence(value: Any) -> Any:
-    """The value, stored in memory. JAX 0.10 honours this only under the options of `run`."""
+def barrier(value: Any) -> Any:
+    """Make XLA store the value in memory. See `compat.DROP_BARRIERS_PASS` for when it does not."""
     return lax.optimization_barrier(value)
 
 
 def joined(arrays: list[Array], axis: int) -> Array:
     """Concatenate by plain copies. A pad, or a fused concatenation, branches on every element."""
-    return fence(lax.concatenate(fence(arrays), axis))
+    return barrier(lax.concatenate(barrier(arrays), axis))
 
 
 def fold(combine: Combine, array: Array, axis: int, terms: int) -> Array:
@@ -52,13 +52,13 @@ def fold(combine: Combine, array: Array, axis: int, terms: int) -> Array:
     return total
 
 
-def as_if_from_zero(total: Array) -> Array:
-    """XLA starts a sum from 0, so it is never -0. It would drop an added 0 as needless."""
+def without_negative_zero(total: Array) -> Array:
+    """Turn -0 into 0, as XLA's own sums do by starting from 0. An added 0 would be dropped."""
     return lax.select(total == 0, jnp.zeros_like(total), total)
 
 
-def even_terms(length: int, most: int) -> int:
-    """What length of run, up to `most`, leaves the least work: what remains, and the odd rows."""
+def best_run_length(length: int, most: int) -> int:
+    """The `terms` for `fold`, up to `most`, that leaves few runs and few rows over."""
     return min(range(2, most + 1), key=lambda terms: length // terms + 4 * (length % terms))
 
 
@@ -87,7 +87,7 @@ def scatter_rows(array: Array, index: Array, rows: Array) -> Array:
     index = jnp.where((index >= 0) & (index < len(array)), index, len(array)).astype(np.int32)
     places = jnp.expand_dims(index, range(1, array.ndim - 1)) * within.size + within
     # In any other form XLA copies the places and the rows first.
-    places, rows = fence((places.reshape(-1, 1), rows.reshape(-1, 1)))
+    places, rows = barrier((places.reshape(-1, 1), rows.reshape(-1, 1)))
     numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
     return lax.scatter(array.ravel(), places, rows, numbers, mode="drop").reshape(array.shape)
 
@@ -98,7 +98,9 @@ def running_counts(array: Array) -> Array:
     while stride < length:
         reach = min(15, (length - 1) // stride) * stride
         padded = joined([jnp.zeros((reach, array.shape[1]), array.dtype), array], 0)
-        array = fence(sum(padded[start : start + length] for start in range(0, reach + 1, stride)))
+        array = barrier(
+            sum(padded[start : start + length] for start in range(0, reach + 1, stride))
+        )
         stride *= 16
     return array
 
@@ -118,4 +120,4 @@ def contract(left: list[Array], right: list[Array], shape: tuple[int, ...]) -> A
         )
         for a, b in zip(left, right, strict=True)
     ]
-    return as_if_from_zero(functools.reduce(lax.add, products))
+    return without_negative_zero(functools.reduce(lax.add, products))

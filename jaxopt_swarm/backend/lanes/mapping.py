@@ -15,7 +15,7 @@ from jaxopt_swarm.backend.jaxpr.rewriting import check_same_types, optional_rewr
 from jaxopt_swarm.backend.lanes import kernels
 from jaxopt_swarm.backend.lanes.interpreter import Interpreter
 from jaxopt_swarm.backend.lanes.rules import Value
-from jaxopt_swarm.backend.lanes.sharing import Flags, mapped_outputs, settled
+from jaxopt_swarm.backend.lanes.sharing import Flags, fixpoint, mapped_outputs
 from jaxopt_swarm.base.numerics import standard_promotion
 from jaxopt_swarm.base.pytree import PyTree
 
@@ -38,7 +38,7 @@ def map_lanes(
     given = _flags(in_axes, batches)
     widths = {jnp.shape(leaf)[axis:][:1] for leaf, flag in zip(leaves, given, strict=True) if flag}
     if len(widths) != 1 or () in widths:
-        raise ValueError(f"The mapped arrays must have one number of lanes, got {sorted(widths)}.")
+        raise ValueError(f"The mapped axes must all have the same size, got {sorted(widths)}.")
     ((width,),) = widths
     if is_plain():
         axes = jax.tree.map(lambda _: axis, (in_axes, out_axes))
@@ -90,9 +90,9 @@ def carry_axes(
     `out_axes`.
     """
     first, carry = jax.make_jaxpr(begin, return_shape=True)(trial)
-    turn = jax.make_jaxpr(advance)(carry)
+    step = jax.make_jaxpr(advance)(carry)
     initial = mapped_outputs(first, [True] * len(first.in_avals))
-    flags = settled(lambda flags: mapped_outputs(turn, flags), initial)
+    flags = fixpoint(lambda flags: mapped_outputs(step, flags), initial)
     return jax.tree.unflatten(jax.tree.structure(carry), [0 if flag else None for flag in flags])
 
 
@@ -118,5 +118,5 @@ def _moved(array: Array, source: int, destination: int) -> Array:
 
 
 def _in_row_order(array: Array) -> Array:
-    """XLA may store any array but a flat one transposed, and carry that order through a loop."""
-    return kernels.fence(array.ravel()).reshape(array.shape)
+    """Force row-major order. XLA may store any array transposed, unless it has only one axis."""
+    return kernels.barrier(array.ravel()).reshape(array.shape)

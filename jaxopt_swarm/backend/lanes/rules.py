@@ -29,12 +29,12 @@ _ELEMENTWISE = names(
     shift_left shift_right_logical sign sin sqrt square stop_gradient sub tanh xor"""
 )
 # These have a loop or a branch of their own, or read their operands out of order.
-_KEPT_APART = LAPACK | names(
+_UNFUSED = LAPACK | names(
     """argmax argmin concatenate cummax cummin cumprod cumsum dot_general gather pad
     scatter scatter-add scatter-max scatter-min sort stack"""
 )
 _VIEWS = names("copy dynamic_slice slice split squeeze transpose unstack")
-_WISHES = names("accuracy out_sharding sharding")
+_SPECIAL_PARAMS = names("accuracy out_sharding sharding")
 _FLOATS = (np.float32, np.float64)
 _COMBINE = {
     "reduce_sum": lax.add,
@@ -68,9 +68,9 @@ class Value(NamedTuple):
     def stored(self, unless_below: int = 1) -> "Value":
         if self.work < unless_below:
             return self
-        return Value(kernels.fence(self.array), self.mapped)
+        return Value(kernels.barrier(self.array), self.mapped)
 
-    def spread(self, shape: tuple[int, ...], width: int) -> Array:
+    def broadcast(self, shape: tuple[int, ...], width: int) -> Array:
         """Broadcast a scalar, or an array of the same rank, to `shape` and the lanes."""
         if self.mapped and self.shape == shape:
             return self.array
@@ -90,20 +90,20 @@ def apply(eqn: JaxprEqn, values: list[Value], width: int) -> list[Value]:
     """The operation's results, where at least one operand is mapped."""
     name = eqn.primitive.name
     rule = _RULES.get(name, _elementwise if name in _ELEMENTWISE else None)
-    if name in _KEPT_APART:
+    if name in _UNFUSED:
         values = [value.stored(unless_below=_LIGHT) for value in values]
     if rule and _is_ordinary(eqn) and (result := rule(eqn, values, width)):
         return [result]
     outputs = _vmapped(eqn, values)
-    if name in _KEPT_APART:
-        return [_apart(output) for output in outputs]
+    if name in _UNFUSED:
+        return [_unfused(output) for output in outputs]
     return [Value(output, True, _work(values, name not in _VIEWS)) for output in outputs]
 
 
 def _is_ordinary(eqn: JaxprEqn) -> bool:
     """Whether the rules may assume arrays with elements, in this precision, and no special wish."""
     avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-    requests = any(eqn.params.get(name) is not None for name in _WISHES)
+    requests = any(eqn.params.get(name) is not None for name in _SPECIAL_PARAMS)
     return not requests and has_default_dtypes(eqn) and all(aval.size for aval in avals)
 
 
@@ -121,7 +121,7 @@ def _shape(eqn: JaxprEqn) -> tuple[int, ...]:
     return eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
 
 
-def _apart(array: Array) -> Value:
+def _unfused(array: Array) -> Value:
     """A result that must not be fused into a loop of any size."""
     value = Value(array, True, _HEAVY)
     return value if math.prod(value.shape) < _SMALL else value.stored()
@@ -141,7 +141,7 @@ def _elementwise(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
     operands = [
         value.array
         if keep_scalars and not value.mapped and value.shape == ()
-        else value.spread(shape, width)
+        else value.broadcast(shape, width)
         for value in values
     ]
     return Value(bind(eqn, *operands)[0], True, _work(values))
@@ -191,14 +191,14 @@ def _bitcast(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
     """A cast to a wider type consumes the last axis, even if `vmap` has the lanes there."""
     if len(_shape(eqn)) >= len(values[0].shape):
         return None
-    return _apart(bind(eqn, jnp.swapaxes(values[0].array, -1, -2))[0])
+    return _unfused(bind(eqn, jnp.swapaxes(values[0].array, -1, -2))[0])
 
 
 def _concatenate(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
-    arrays = [value.spread(value.shape, width) for value in values]
+    arrays = [value.broadcast(value.shape, width) for value in values]
     if math.prod(_shape(eqn)) > _SMALL:
-        arrays = kernels.fence(arrays)  # which leaves a plain copy
-    return _apart(bind(eqn, *arrays)[0])
+        arrays = kernels.barrier(arrays)  # which leaves a plain copy
+    return _unfused(bind(eqn, *arrays)[0])
 
 
 def _pad(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
@@ -206,14 +206,14 @@ def _pad(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
     (array, fill), (first, *others) = values, eqn.params["padding_config"] or [(0, 0, 0)]
     if first[0] or first[1] <= 0 or first[2] or any(map(any, others)):
         return None
-    rows = fill.spread((first[1], *array.shape[1:]), width)
-    return Value(kernels.joined([array.spread(array.shape, width), rows], 0), True)
+    rows = fill.broadcast((first[1], *array.shape[1:]), width)
+    return Value(kernels.joined([array.broadcast(array.shape, width), rows], 0), True)
 
 
 def _dynamic_update_slice(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
     if len(values) == 2 or any(start.mapped for start in values[2:]):
         return None
-    arrays = [value.spread(value.shape, width) for value in values[:2]]
+    arrays = [value.broadcast(value.shape, width) for value in values[:2]]
     starts = [value.array for value in values[2:]]
     return Value(bind(eqn, *arrays, *starts, jnp.zeros_like(starts[0]))[0], True, 1)
 
@@ -232,11 +232,11 @@ def _reduce(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
             copies = min(_MOST_COPIED_WORK // max(value.work, 1), _MOST_COPIES)
             if value.work == 0 or copies < min(length, 4):
                 value, copies = value.stored(), kernels.MOST_TERMS
-            terms = length if length <= copies else kernels.even_terms(length, copies)
+            terms = length if length <= copies else kernels.best_run_length(length, copies)
             total = kernels.fold(_COMBINE[name], value.array, axis, terms)
             left = left // length * total.shape[axis]
             if left == 1 and rounds and name == "reduce_sum":
-                total = kernels.as_if_from_zero(total)
+                total = kernels.without_negative_zero(total)
             value = Value(total, True, terms * (value.work + 1)).stored(unless_below=_LIGHT)
     return value._replace(array=lax.squeeze(value.array, axes))
 
@@ -287,7 +287,7 @@ def _rows(array: Value, index: Array) -> Value | None:
     source = array.array if array.mapped else jnp.expand_dims(array.array, -1)
     if jnp.issubdtype(source.dtype, jax.dtypes.extended) or source.size >= 2**31:
         return None
-    return _apart(kernels.gather_rows(source, index))
+    return _unfused(kernels.gather_rows(source, index))
 
 
 def _scatter(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
@@ -305,8 +305,8 @@ def _scatter(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
         or not 0 < size < 2**30
     ):
         return None
-    target, updates = (value.spread(value.shape, width) for value in (array, rows))
-    places = index.spread(index.shape, width)[:, 0]
+    target, updates = (value.broadcast(value.shape, width) for value in (array, rows))
+    places = index.broadcast(index.shape, width)[:, 0]
     return Value(kernels.scatter_rows(target, places, updates), True)
 
 
@@ -326,7 +326,7 @@ def _dot_general(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None
         kernels.slices(value.stored().array if value.mapped else value.array[..., None], axes[0])
         for value, axes in zip(values, (left_axes, right_axes), strict=True)
     )
-    return _apart(kernels.contract(left, right, (*_shape(eqn), width)))
+    return _unfused(kernels.contract(left, right, (*_shape(eqn), width)))
 
 
 _RULES = {

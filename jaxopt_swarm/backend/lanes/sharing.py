@@ -18,7 +18,7 @@ _KNOWN_OUTPUTS = weakref.WeakKeyDictionary[Any, dict[tuple[bool, ...], Flags]]()
 
 
 def kind_of(eqn: JaxprEqn, inputs: Flags) -> str:
-    """How the equation is replayed, given which of its inputs differ between lanes."""
+    """Which method of `Interpreter` takes the equation, given which inputs differ by lane."""
     name = eqn.primitive.name
     if not any(inputs):
         return "shared"
@@ -39,7 +39,7 @@ def kind_of(eqn: JaxprEqn, inputs: Flags) -> str:
 
 
 def callee(eqn: JaxprEqn) -> tuple[Jaxpr, slice]:
-    """What a call runs, and which of its inputs go there. Lanes are for CPUs only."""
+    """The jaxpr that a call runs on a CPU, and which of the call's inputs are passed to it."""
     if (branch := cpu_branch(eqn)) is not None:
         return eqn.params["branches"][branch], slice(1, None)
     inner = eqn.params.get("call_jaxpr") or eqn.params["jaxpr"]
@@ -62,6 +62,7 @@ def _three_runs(first: int, second: int) -> tuple[slice, ...]:
 
 
 def mapped_outputs(jaxpr: Jaxpr, inputs: Flags) -> Flags:
+    """Which outputs of a jaxpr differ between lanes, given which inputs do."""
     body = jaxpr.jaxpr
     known = _KNOWN_OUTPUTS.setdefault(body, {})
     if tuple(inputs) not in known:
@@ -74,6 +75,7 @@ def mapped_outputs(jaxpr: Jaxpr, inputs: Flags) -> Flags:
 
 
 def mapped_results(eqn: JaxprEqn, inputs: Flags) -> Flags:
+    """Which results of an equation differ between lanes, given which inputs do."""
     kind = kind_of(eqn, inputs)
     if kind in ("call", "once"):
         inner, passed = callee(eqn)
@@ -84,11 +86,11 @@ def mapped_results(eqn: JaxprEqn, inputs: Flags) -> Flags:
     if kind == "scan":
         constants, initial, sliced = (inputs[run] for run in scan_layout(eqn))
 
-        def turn(carry: Flags) -> Flags:
+        def body(carry: Flags) -> Flags:
             return mapped_outputs(eqn.params["jaxpr"], constants + carry + sliced)
 
-        carry = settled(turn, initial)
-        return carry + turn(carry)[len(carry) :]
+        carry = fixpoint(body, initial)
+        return carry + body(carry)[len(carry) :]
     if kind == "while":
         return _while_carry(eqn, inputs)
     return [kind == "operation"] * len(eqn.outvars)
@@ -97,11 +99,11 @@ def mapped_results(eqn: JaxprEqn, inputs: Flags) -> Flags:
 def _while_carry(eqn: JaxprEqn, inputs: Flags) -> Flags:
     _, constants, initial = (inputs[run] for run in while_layout(eqn))
     body = eqn.params["body_jaxpr"]
-    return settled(lambda carry: mapped_outputs(body, constants + carry), initial)
+    return fixpoint(lambda carry: mapped_outputs(body, constants + carry), initial)
 
 
-def settled(turn: Callable[[Flags], Flags], carry: Flags) -> Flags:
-    """Which carried values differ after any number of turns. `turn` lists them first."""
-    while (grown := [old or new for old, new in zip(carry, turn(carry), strict=False)]) != carry:
+def fixpoint(body: Callable[[Flags], Flags], carry: Flags) -> Flags:
+    """Which carried values differ after any number of iterations. `body` returns them first."""
+    while (grown := [old or new for old, new in zip(carry, body(carry), strict=False)]) != carry:
         carry = grown
     return carry

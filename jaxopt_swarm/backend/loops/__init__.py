@@ -1,1 +1,6 @@
-"""Loops over steps, rows and pairs, in the forms that suit each kind of device."""
+"""Loops, in the forms that suit each kind of device.
+
+control   over steps
+rows      over the live rows of a population
+pairwise  over pairs of members
+"""

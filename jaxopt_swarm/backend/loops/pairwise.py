@@ -20,9 +20,9 @@ from jaxopt_swarm.base.pytree import PyTree
 # The name, in a jaxpr, of a call whose large intermediate arrays are never stored.
 FUSED_SUM = "jaxopt_swarm.fused_sum"
 
-# Terms added in one turn of a CPU's loop. More of them mean fewer passes over the running total.
-_TERMS_PER_TURN = 5
-# XLA fuses a GPU's sum of fewer terms than a warp has threads into the kernel that reads it.
+# A CPU adds this many terms in each iteration, to make fewer passes over the running total.
+_TERMS_PER_ITERATION = 5
+# On a GPU, XLA fuses a sum into the kernel that reads it only if it has fewer than 32 terms.
 _FUSED_TERMS = 31
 # An accelerator stores a number for each pair of members. It takes the members in groups of at most
 # this many, so that memory grows with the population and not with its square.
@@ -76,15 +76,15 @@ def sum_first(term: Callable[[Array], Array], count: Array, at_most: int) -> Arr
 
 def _looped_sum(term: Callable[..., PyTree], *arrays: Array) -> PyTree:
     """The sum of `term` over the arrays' rows. It must be 0 for rows of zeros."""
-    padding = ((0, -len(arrays[0]) % _TERMS_PER_TURN), (0, 0))
-    blocks = [jnp.pad(a, padding).reshape(-1, _TERMS_PER_TURN, a.shape[1]) for a in arrays]
+    padding = ((0, -len(arrays[0]) % _TERMS_PER_ITERATION), (0, 0))
+    blocks = [jnp.pad(a, padding).reshape(-1, _TERMS_PER_ITERATION, a.shape[1]) for a in arrays]
 
-    def turn(total: PyTree, block: list[Array]) -> tuple[PyTree, None]:
+    def body(total: PyTree, block: list[Array]) -> tuple[PyTree, None]:
         for rows in zip(*block, strict=True):
             total = jax.tree.map(jnp.add, total, term(*rows))
         return total, None
 
-    return lax.scan(turn, _zeros(term, *arrays), blocks)[0]
+    return lax.scan(body, _zeros(term, *arrays), blocks)[0]
 
 
 def sum_pulls(
@@ -106,7 +106,8 @@ def sum_pulls(
         if len(parts) == 1:
             return _fused_sum(term, stored, x)
 
-        # XLA may store offsets that several sums read, for every pair. So each has its own.
+        # If several sums read the same offsets, XLA may store them for every pair. The barrier
+        # gives each sum its own copy of the points.
         def part(index: int) -> Array:
             own, _ = lax.optimization_barrier((x, index))
             return _fused_sum(lambda *rows: jax.tree.leaves(term(*rows))[index], stored, own)

@@ -1,9 +1,9 @@
-"""Work that follows the live rows of arrays whose shapes are fixed.
+"""Working on only the live rows of arrays whose shapes are fixed.
 
-A CPU loops over blocks of rows, and stops after the last live one. The loop's body compiles once
-however the count varies, and its arrays stay in the cache. An accelerator, whose host would wait
-at each turn, takes all the rows as one block. So does differentiation, which cannot reverse such a
-loop.
+`scan_blocks` is the one loop. On a CPU it takes blocks of rows, and stops after the last live one.
+Its body compiles once however the count varies, and its arrays stay in the cache. An accelerator
+takes all the rows as one block, because its host would wait at each iteration. So does
+differentiation, which cannot reverse such a loop.
 """
 
 import math
@@ -62,12 +62,12 @@ class Block(NamedTuple):
         return self._written(arrays, values, self.of(arrays))
 
     def fill(self, array: Array, rows: Array, offset: int = 0) -> Array:
-        """The array with `rows` in the block's place after `offset`, live or not. See `put`."""
+        """The array with `rows` written from `start + offset` on, whether they are live or not."""
         start = self.start + offset
         return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
 
     def swap(self, arrays: PyTree, values: PyTree) -> tuple[PyTree, PyTree]:
-        """As `put`, and also the old rows. Reading them apart would have the arrays copied."""
+        """Like `put`, but also return the old rows. A separate read would copy the arrays."""
         old = jax.tree.map(computed_once, self.of(arrays))
         return self._written(arrays, values, old), old
 
@@ -82,7 +82,7 @@ class Block(NamedTuple):
 
 
 def scan_blocks(
-    turn: Callable[[Block, PyTree], tuple[PyTree, PyTree]],
+    body: Callable[[Block, PyTree], tuple[PyTree, PyTree]],
     carry: PyTree,
     count: Array | int | None,
     length: int,
@@ -91,14 +91,14 @@ def scan_blocks(
 ) -> tuple[PyTree, PyTree]:
     """Like `lax.scan`, over blocks of `size` that cover the first `count` of `length` rows.
 
-    `turn(block, carry)` returns the next carry and arrays with a row for each of the block's. These
+    `body(block, carry)` returns the next carry and arrays with a row for each of the block's. These
     come back joined; from `count` on they hold the rows of `into`, or zeros where that has None.
     The result must not depend on where blocks end. There is one block if `count` is None, which
-    stands for all the rows, and if `turn` calls Python or lays arrays out on devices.
+    stands for all the rows, and if `body` calls Python or has a sharding constraint.
     """
 
     if count is None:
-        return turn(Block(0, jnp.ones(length, bool)), carry)
+        return body(Block(0, jnp.ones(length, bool)), carry)
 
     def blank(rows: PyTree) -> PyTree:
         def filled(given: PyTree, like: PyTree) -> PyTree:
@@ -108,7 +108,7 @@ def scan_blocks(
 
     def whole() -> tuple[PyTree, PyTree]:
         block = Block(0, lax.iota(np.int32, length) < count)
-        last, rows = turn(block, carry)
+        last, rows = body(block, carry)
         return last, block.put(blank(rows), rows)
 
     if length <= size or is_plain():
@@ -124,15 +124,15 @@ def scan_blocks(
         start = jnp.minimum(first, length - size)
         index = start + lax.iota(np.int32, size)
         block = Block(start, (index >= first) & (index < count))
-        last, rows = turn(block, last)
+        last, rows = body(block, last)
         return first + size, last, block.put(joined, rows)
 
     def looped() -> tuple[PyTree, PyTree]:
-        begun = (jnp.zeros((), np.int32), carry, blank(shapes[1]))
+        initial = (jnp.zeros((), np.int32), carry, blank(shapes[1]))
         if isinstance(count, int):
             # The estimate of a program's cost then knows how long the loop is.
-            return repeat(one_block, begun, math.ceil(count / size), remat=False)[1:]
-        return while_needed(lambda loop: loop[0] < count, one_block, begun)[1:]
+            return repeat(one_block, initial, math.ceil(count / size), remat=False)[1:]
+        return while_needed(lambda loop: loop[0] < count, one_block, initial)[1:]
 
     def on_a_cpu() -> list[Array]:
         fast, own = jax.make_jaxpr(looped)(), len(plain.consts)
@@ -147,14 +147,14 @@ def scan_blocks(
 
 
 def fold_blocks(
-    turn: Callable[[Block, PyTree], PyTree], carry: PyTree, count: Array | None, length: int
+    body: Callable[[Block, PyTree], PyTree], carry: PyTree, count: Array | None, length: int
 ) -> PyTree:
-    """The carry after `turn(block, carry)` for blocks that cover `count` of `length` rows."""
-    return scan_blocks(lambda block, last: (turn(block, last), None), carry, count, length)[0]
+    """The carry after `body(block, carry)` for blocks that cover `count` of `length` rows."""
+    return scan_blocks(lambda block, last: (body(block, last), None), carry, count, length)[0]
 
 
 def overwritten(array: Array, places: Array, rows: Array, wanted: Array) -> Array:
-    """`array`, with the `wanted` rows at their `places`. Of rivals for a place the last stays."""
+    """`array` with the `wanted` rows at their `places`. If places repeat, the last row wins."""
     index, nowhere = lax.iota(np.int32, len(rows)), len(array)
     places = jnp.where(wanted, places, nowhere)
     if len(rows) <= ROWS:

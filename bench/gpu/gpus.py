@@ -10,7 +10,7 @@ from jax.experimental import topologies
 INSTALL = f"pip install jax-cuda13-plugin=={jax.__version__} nvidia-cuda-nvcc"
 
 
-class Card(NamedTuple):
+class Gpu(NamedTuple):
     capability: int
     multiprocessors: int
     float_units: int  # in each multiprocessor
@@ -22,9 +22,9 @@ class Card(NamedTuple):
 
 
 # The SXM models with 80 GiB, some of which the driver keeps.
-CARDS = {
-    "A100": Card(8, 108, 64, 164, 1.41, 40, 2.039e12),
-    "H100": Card(9, 132, 128, 228, 1.98, 50, 3.352e12),
+GPUS = {
+    "A100": Gpu(8, 108, 64, 164, 1.41, 40, 2.039e12),
+    "H100": Gpu(9, 132, 128, 228, 1.98, 50, 3.352e12),
 }
 
 
@@ -35,16 +35,16 @@ def has_compiler():
 @functools.cache
 def device(name):
     """A device that programs can be compiled for, and not run on."""
-    card = CARDS[name]
+    gpu = GPUS[name]
     facts = {
-        "core_count": card.multiprocessors,
-        "fpus_per_core": card.float_units,
-        "clock_rate_ghz": card.gigahertz,
-        "memory_bandwidth": int(card.bandwidth),
-        "device_memory_size": int(card.memory),
-        "l2_cache_size": card.l2_mib * 2**20,
-        "shared_memory_per_core": card.shared_kib * 2**10,
-        "shared_memory_per_block_optin": (card.shared_kib - 1) * 2**10,
+        "core_count": gpu.multiprocessors,
+        "fpus_per_core": gpu.float_units,
+        "clock_rate_ghz": gpu.gigahertz,
+        "memory_bandwidth": int(gpu.bandwidth),
+        "device_memory_size": int(gpu.memory),
+        "l2_cache_size": gpu.l2_mib * 2**20,
+        "shared_memory_per_core": gpu.shared_kib * 2**10,
+        "shared_memory_per_block_optin": (gpu.shared_kib - 1) * 2**10,
         "shared_memory_per_block": 48 * 2**10,
         "registers_per_core_limit": 2**16,
         "registers_per_block_limit": 2**16,
@@ -54,7 +54,7 @@ def device(name):
         "block_dim_limit_x": 2**31 - 1,
         "block_dim_limit_y": 2**16 - 1,
         "block_dim_limit_z": 2**16 - 1,
-        "cuda_compute_capability": f"{{ major: {card.capability} }}",
+        "cuda_compute_capability": f"{{ major: {gpu.capability} }}",
     }
     listed = " ".join(f"{field}: {value}" for field, value in facts.items())
     description = (
