@@ -53,10 +53,9 @@ def execute(options: argparse.Namespace) -> int:
     if flags["steps"] is not None or flags["max_evals"] is not None:
         settings.update(steps=None, max_evals=None)
     settings.update({key: value for key, value in flags.items() if value is not None})
-    rank = cluster.join(options, settings.get("out"))
-    # As in --algorithms, an algorithm may be named by its file.
+    # As in --algorithms, an algorithm may be given as file.py:name. Its label has the name only.
     redo = [re.sub(r".*\.py:", "", name) for name in options.redo]
-    with precision(settings.get("dtype")):
+    with cluster.joined(options, settings.get("out")) as rank, precision(settings.get("dtype")):
         result = study(**definition.arguments(settings), progress=True, redo=redo)
     if rank:
         return 0

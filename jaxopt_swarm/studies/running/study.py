@@ -1,10 +1,10 @@
 """Running a grid of algorithms, problems and trials."""
 
 import contextlib
-import functools
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 from jaxopt_swarm.backend import machine
@@ -16,12 +16,11 @@ from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.host.callback import failures_raised
 from jaxopt_swarm.core.problem.problem import hosts_of
 from jaxopt_swarm.core.task.single import SingleTask
-from jaxopt_swarm.drivers.progress import Progress, progress_bar
+from jaxopt_swarm.drivers.progress import Progress, TrialCounter, progress_bar
 from jaxopt_swarm.drivers.run.job import DEFAULT_HISTORY
 from jaxopt_swarm.studies import protocols
-from jaxopt_swarm.studies.running import competition, grid
-from jaxopt_swarm.studies.running.batches import Piece, check_functions, make_batches, run_missing
-from jaxopt_swarm.studies.running.team import Team
+from jaxopt_swarm.studies.running import competition, executors, grid, jobs
+from jaxopt_swarm.studies.running.process_group import ProcessGroup
 from jaxopt_swarm.studies.storage import dataset, identity
 from jaxopt_swarm.studies.storage.folder import Folder, Manifest
 from jaxopt_swarm.studies.storage.submission import write_submission
@@ -29,7 +28,7 @@ from jaxopt_swarm.studies.storage.submission import write_submission
 if TYPE_CHECKING:
     import xarray as xr
 
-# The results, their netCDF image, and the larger grid of a folder that is being extended.
+# Memory must hold the results, their netCDF encoding, and the grid of a folder being extended.
 _COPIES = 3
 
 
@@ -51,6 +50,7 @@ def study(
     share: bool = True,
     redo: str | Sequence[str] = (),
     protocol: str | None = None,
+    executor: Executor | None = None,
 ) -> "xr.Dataset":
     """Run every algorithm on every problem, and return the trials as an xarray Dataset.
 
@@ -58,7 +58,7 @@ def study(
 
     Args:
         algorithms: names or objects, in a list, or in a dict that gives their labels.
-        problems: likewise; the name of a suite stands for its problems.
+        problems: given in the same ways. The name of a suite stands for its problems.
         trials: the number of trials of each pair.
         seed: an int.
         steps, max_evals: each trial's budget. Only `max_evals` is fair between algorithms.
@@ -69,13 +69,15 @@ def study(
         sweep: `{option: values}`. Each algorithm that has an option runs with every value.
         history: the most records in each trial's curve; 0 for no curves.
         progress: whether to show a bar (by default, in a terminal), or `progress(done, total)`.
-        mesh: this process's devices, as for `run`.
+        mesh: the devices of this process to use, as for `run`.
         share: under `jax.distributed` and with `out`, divide the work among the processes, which
             must all make this call.
         redo: the labels of algorithms whose trials in `out` are deleted first, as after an edit.
         protocol: the rules of a competition: "cec2017", "cec2022", or "cec2024" to "cec2026". They
             set the budget, float64 and the stop at an error of 1e-8, and by default the problems,
             dimensions and trials. `out` then gets the organisers' files too.
+        executor: a `concurrent.futures.Executor`, or a Dask client, that runs the blocks of trials.
+            Its workers need no access to `out`, and the results are those of one process.
 
     Returns:
         The Dataset. Its attribute `reused_trials` counts those that `out` held already.
@@ -86,14 +88,18 @@ def study(
         trials, dtype = rules.runs if trials is None else trials, "float64"
     elif problems is None or trials is None:
         raise TypeError("A study needs problems and trials, or a protocol that sets them.")
-    team = Team(share and out is not None)
-    with team.reporting_failure(), precision(dtype), contextlib.ExitStack() as stack:
+    if executor is not None:
+        executor = executors.as_executor(executor)
+        if mesh is not None:
+            raise ValueError("Each of an executor's workers uses its own device: leave mesh out.")
+    group = ProcessGroup(share and out is not None)
+    with group.reporting_failure(), precision(dtype), contextlib.ExitStack() as stack:
         chosen = grid.read_algorithms(algorithms, sweep)
         if rules is None:
             posed = grid.read_problems(problems, dim)
         else:
             posed = competition.read_problems(rules, problems, dim)
-        # This notices an edited algorithm, so it comes before the tasks are made.
+        # Describing an algorithm notices edits to its code, which the tasks must then reflect.
         entries = {label: identity.of_algorithm(a, posed) for label, a in chosen.items()}
         tasks = {label: SingleTask.of(problem) for label, problem in posed.items()}
         redone = grid.read_labels(redo, chosen)
@@ -115,73 +121,89 @@ def study(
             "environments": [identity.environment()],
         }
         _check_size(asked)
-        batches = make_batches(chosen, posed, tasks, settings, mesh)
-        check_functions(batches)
+        grid_jobs = jobs.make_jobs(
+            chosen, posed, tasks, settings, mesh, jobs.uses_accelerator(mesh)
+        )
+        jobs.check_functions(grid_jobs)
+        if out is not None or executor is not None:
+            asked["problems"] = identity.of_problems(posed, tasks, stored=True)
 
         shown = progress is True or (progress is None and sys.stderr.isatty())
         if shown:
             progress = stack.enter_context(progress_bar())
         stack.enter_context(failures_raised(hosts_of(posed.values())))
-        work = functools.partial(run_missing, batches, progress if callable(progress) else None)
-        if out is None:
-            table = dataset.Table(asked)
-            for piece in work(table, team):
-                table.put(*piece)
-            return table.dataset().assign_attrs(reused_trials=0)
-        asked["problems"] = identity.of_problems(posed, tasks, stored=True)
-        return _stored_study(Folder(out), asked, team, work, redone, shown)
+
+        def fill(table: dataset.Table, folder: Folder | None) -> None:
+            """Run this process's share of the missing trials, and keep each block as it ends."""
+            assignments = jobs.assign(grid_jobs, table, group)
+            total = jobs.count_trials(assignments)
+            counter = TrialCounter(total, progress if total and callable(progress) else None)
+            if executor is None:
+                finished = jobs.run_here(assignments, counter)
+            else:
+                finished = executors.run_on(executor, asked, assignments, counter)
+            with contextlib.closing(finished):
+                for (algorithm, problem), start, result in finished:
+                    arrays = dataset.arrays_of(result, table.f_opt(problem))
+                    if folder is not None:
+                        folder.write_piece(asked, algorithm, problem, start, arrays)
+                    table.put(algorithm, problem, start, arrays)
+                    group.check()
+
+        if out is not None:
+            return _stored_study(Folder(out), asked, group, fill, redone, shown)
+        fill(table := dataset.Table(asked), None)
+        return table.dataset().assign_attrs(reused_trials=0)
 
 
 def _stored_study(
     folder: Folder,
     asked: Manifest,
-    team: Team,
-    work: Callable[..., Iterator[Piece]],
+    group: ProcessGroup,
+    fill: Callable[[dataset.Table, Folder], None],
     redone: list[str],
     shown: bool,
 ) -> "xr.Dataset":
-    team.agree_on(identity.digest(asked))
-    with folder.locked() if team.leads else contextlib.nullcontext():
-        if team.leads:
+    group.agree_on(identity.digest(asked))
+    with folder.locked() if group.is_leader else contextlib.nullcontext():
+        if group.is_leader:
             if redone:
                 folder.forget(redone, asked)
             stored = _extended(folder, asked)
             table = folder.table(asked)
             folder.write_manifest(stored)
-        team.meet("opened")
-        if not team.leads:
+        group.barrier("opened")
+        if not group.is_leader:
             if folder.manifest() is None:
                 raise FileNotFoundError(
-                    f"Process {team.rank} does not see {folder.path}: share it."
+                    f"Process {group.rank} does not see {folder.path}. Use a folder that all the "
+                    "processes share."
                 )
             table = folder.table(asked)
-        # All must have seen the same pieces before any adds one, or they would split other lists.
-        if len(set(team.meet("read", str(table.finished)))) > 1:
+        # The processes divide the missing trials without talking, so all must miss the same ones.
+        if len(set(group.barrier("read", str(table.finished)))) > 1:
             raise OSError(f"The processes see different pieces in {folder.path}: try again.")
 
         reused = table.finished
-        if reused and shown and team.leads:
+        if reused and shown and group.is_leader:
             print(
                 f"Reusing {reused:,} of {table.size:,} trials from {folder.path}.", file=sys.stderr
             )
-        for piece in work(table, team):
-            folder.write_piece(asked, *piece)
-            table.put(*piece)
-            team.check()
-        team.meet("finished")
-        if team.size > 1:
-            del table
+        fill(table, folder)
+        group.barrier("finished")
+        if group.size > 1:
+            del table  # Two tables might not fit in memory.
             table = folder.whole_table(asked)
         result = table.dataset().assign_attrs(reused_trials=reused)
-        if team.leads:
-            same = all(
+        if group.is_leader:
+            same_order = all(
                 list(stored[axis]) == list(asked[axis]) for axis in ("algorithms", "problems")
             )
-            whole = result if same and stored == asked else folder.table(stored).dataset()
+            whole = result if same_order and stored == asked else folder.table(stored).dataset()
             folder.write_dataset(whole)
             if "protocol" in whole.attrs:
                 write_submission(whole, folder.path)
-        team.meet("written")
+        group.barrier("written")
         return result
 
 
@@ -198,13 +220,21 @@ def _check_size(manifest: Manifest) -> None:
 
 
 def _extended(folder: Folder, asked: Manifest) -> Manifest:
+    """The folder's manifest, with the trials, algorithms and problems that are new in `asked`."""
     before = folder.manifest()
     joined = asked if before is None else folder.joined(before, asked)
     _check_size(joined)
     if before is not None and joined["environments"] != before["environments"]:
-        warnings.warn(
+        message = (
             f"{folder.path} was written with other library versions or on another device. Its "
-            "trials stay valid, but new ones may differ in their digits from an unbroken run.",
-            stacklevel=4,
+            "trials are kept, but new ones may differ from those of an unbroken run."
         )
+        releases = [environment.get("jaxopt_swarm", "") for environment in before["environments"]]
+        counts_evals = before["settings"]["max_evals"] or "protocol" in before["settings"]
+        if counts_evals and any(release.startswith(("0.1.", "0.2.")) for release in releases):
+            message += (
+                " Before 0.3.0 a trial could leave part of max_evals unspent, and now it spends "
+                "all of it. Compare the trials' evals, and replace old ones with redo= or --redo."
+            )
+        warnings.warn(message, stacklevel=4)
     return joined

@@ -1,4 +1,4 @@
-"""Real processes, all on 127.0.0.1."""
+"""Processes that share a study through `jax.distributed`, all on 127.0.0.1."""
 
 import contextlib
 import os
@@ -7,13 +7,13 @@ import socket
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import xarray as xr
 
 import jaxopt_swarm as js
-from jaxopt_swarm.studies.running import link
+from jaxopt_swarm.cli import cluster, main
 from tests.support import ROOT
 
 pytestmark = pytest.mark.xdist_group("hosts")
@@ -22,15 +22,20 @@ TRIALS = 96
 # A process can be told to die, or to fail, just after it has stored its first piece.
 LAUNCHER = """
 import os, signal, sys
-from jaxopt_swarm.cli import main
+from jaxopt_swarm.cli import cluster, main
 from jaxopt_swarm.studies.storage.folder import Folder
 
+cluster._HEARTBEAT_SECONDS = 10
 write, fate = Folder.write_piece, sys.argv.pop()
 
 def write_piece(self, manifest, algorithm, problem, start, arrays):
     write(self, manifest, algorithm, problem, start, arrays)
     with open("ran.log", "a") as log:
         log.writelines(f"{problem} {start + i}\\n" for i in range(len(arrays["best_f"])))
+    if fate == "listening":
+        for table in filter(os.path.exists, ["/proc/net/tcp", "/proc/net/tcp6"]):
+            with open(table) as sockets, open("sockets.log", "a") as log:
+                log.write(sockets.read())
     if fate.startswith("SIG"):
         os.kill(os.getpid(), getattr(signal, fate))
     if fate == "failed":
@@ -44,7 +49,9 @@ import jax, jaxopt_swarm as js
 
 address, rank = sys.argv[-3], int(sys.argv[-1])
 jax.config.update("jax_cpu_collectives_implementation", None)
-jax.distributed.initialize(address, 2, rank, [0], coordinator_bind_address=address)
+jax.distributed.initialize(
+    address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
+)
 js.study("random_search", ["f1", "f9"], dim=2, steps=5, trials=96, out="out", progress=True)
 """
 
@@ -55,9 +62,9 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def launch(folder, count, fates=(), seeds=(), slurm=False):
+def launch(folder, count, fates=(), seeds=(), slurm=False, port=None):
     """Each process's exit status and output."""
-    port = free_port()
+    port = port or free_port()
     with contextlib.ExitStack() as stack:
         processes = []
         for rank in range(count):
@@ -92,15 +99,21 @@ def assert_whole_and_done_once(folder):
 
 
 @pytest.mark.slow
-def test_two_processes_share_a_study(tmp_path):
-    statuses, logs = launch(tmp_path, 2, slurm=True)
+def test_two_processes_share_a_study_and_listen_only_where_told(tmp_path):
+    port = free_port()
+    statuses, logs = launch(tmp_path, 2, {0: "listening"}, slurm=True, port=port)
     assert statuses == [0, 0], logs
     assert ["Best values" in log for log in logs] == [True, False]
     assert all(f"{TRIALS}/{TRIALS}" in log for log in logs)
     assert_whole_and_done_once(tmp_path)
+    if Path("/proc/net/tcp").exists():
+        rows = map(str.split, (tmp_path / "sockets.log").read_text().splitlines())
+        # Linux writes 127.0.0.1 as 0100007F, and the state of a listening socket as 0A.
+        ours = {row[1][-13:] for row in rows if row[3] == "0A" and row[1].endswith(f":{port:04X}")}
+        assert ours == {f"0100007F:{port:04X}"}
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_scripts_share_a_study_through_jax(tmp_path):
     statuses, logs = launch(tmp_path, 2, {0: "script", 1: "script"})
     assert statuses == [0, 0], logs
@@ -108,30 +121,47 @@ def test_scripts_share_a_study_through_jax(tmp_path):
     assert_whole_and_done_once(tmp_path)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("victim", "fate"), [(0, "SIGKILL"), (1, "SIGTERM")])
-def test_after_a_kill_the_others_say_so_and_fewer_finish(tmp_path, victim, fate):
-    statuses, logs = launch(tmp_path, 3, {victim: fate})
-    assert statuses.pop(victim) == -getattr(signal, fate), logs
-    assert statuses == [2, 2], logs
-    for log in logs[:victim] + logs[victim + 1 :]:
+@pytest.mark.parametrize(
+    ("count", "fate"),
+    [
+        pytest.param(2, "SIGTERM", marks=pytest.mark.slow),
+        pytest.param(3, "SIGKILL", marks=pytest.mark.full),
+    ],
+)
+def test_after_a_kill_the_others_say_so_and_fewer_finish(tmp_path, count, fate):
+    statuses, logs = launch(tmp_path, count, {1: fate})
+    assert statuses.pop(1) == -getattr(signal, fate), logs
+    assert statuses == [2] * (count - 1), logs
+    for log in logs[:1] + logs[2:]:
         last = log.splitlines()[-1]
-        assert last.startswith(f"error: Process {victim} was killed")
+        assert last.startswith("error: Process 1 was killed")
         assert "run the same command again" in last
-    statuses, logs = launch(tmp_path, 2)
-    assert statuses == [0, 0], logs
+    statuses, logs = launch(tmp_path, count - 1)
+    assert statuses == [0] * (count - 1), logs
     assert_whole_and_done_once(tmp_path)
 
 
-@pytest.mark.slow
-def test_an_error_in_one_process_reaches_the_others(tmp_path):
-    statuses, logs = launch(tmp_path, 2, {1: "failed"})
+@pytest.mark.full
+def test_when_process_0_is_killed_jax_aborts_the_others_and_the_study_resumes(tmp_path):
+    statuses, logs = launch(tmp_path, 2, {0: "SIGKILL"})
+    assert statuses == [-signal.SIGKILL, -signal.SIGABRT], logs
+    call = {"dim": 2, "steps": 5, "trials": TRIALS}
+    resumed = js.study("random_search", ["f1", "f9"], **call, out=tmp_path / "out")
+    assert 0 < resumed.attrs["reused_trials"] < 2 * TRIALS
+    xr.testing.assert_equal(resumed, js.study("random_search", ["f1", "f9"], **call))
+
+
+@pytest.mark.parametrize(
+    "rank", [pytest.param(0, marks=pytest.mark.slow), pytest.param(1, marks=pytest.mark.full)]
+)
+def test_an_error_in_one_process_reaches_the_others(tmp_path, rank):
+    statuses, logs = launch(tmp_path, 2, {rank: "failed"})
     assert statuses == [2, 2], logs
-    assert "Process 1 stopped" in logs[0]
-    assert "No space left" in logs[0]
+    assert f"Process {rank} stopped" in logs[1 - rank]
+    assert "No space left" in logs[1 - rank]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_processes_with_different_settings_write_nothing(tmp_path):
     statuses, logs = launch(tmp_path, 2, seeds={1: 5})
     assert statuses == [2, 2], logs
@@ -149,55 +179,24 @@ def test_processes_with_different_settings_write_nothing(tmp_path):
     ],
 )
 def test_incomplete_flags(flags, message, capsys):
-    from jaxopt_swarm.cli import main
-
     assert main(f"study --algorithms pso --problems f1 --steps 1 {flags}".split()) == 2
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("host", "resolved", "listening"),
-    [
-        ("node1", "127.0.1.1", ""),
-        ("node1.cluster.example", "127.0.0.1", ""),
-        ("node1", "192.0.2.7", "192.0.2.7"),
-        ("localhost", "127.0.0.1", "127.0.0.1"),
-        ("127.0.1.1", "127.0.1.1", "127.0.1.1"),
-        ("::1", "::1", "::1"),
-    ],
-)
-def test_a_name_that_resolves_to_loopback_means_every_interface(
-    host, resolved, listening, monkeypatch
-):
-    """Only the choice is tested: no name is looked up, and no socket opened."""
-    entry = (socket.AF_INET6 if ":" in resolved else socket.AF_INET, 0, 0, "", (resolved, 0))
+def test_a_taken_port_is_named(tmp_path, capsys):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        flags = f"--coordinator 127.0.0.1:{taken.getsockname()[1]} --processes 2 --process-id 0"
+        line = f"study --algorithms pso --problems f1 --steps 1 --out {tmp_path} {flags}"
+        assert main(line.split()) == 2
+    assert "the port must be free" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_name_that_resolves_to_loopback_gets_a_warning(monkeypatch):
+    """No name is looked up."""
+    entry = (socket.AF_INET, 0, 0, "", ("127.0.0.1", 0))
     monkeypatch.setattr(socket, "getaddrinfo", lambda *arguments, **options: [entry])
-    assert link.listening_address(host) == (entry[0], listening)
-
-
-def test_a_process_that_miscounts_is_refused_and_the_others_still_meet():
-    port = free_port()
-    with ThreadPoolExecutor(1) as pool:
-        first = pool.submit(link.Link, "127.0.0.1", port, 0, 2)
-        with pytest.raises(ConnectionError, match="awaits 2 processes"):
-            link.Link("127.0.0.1", port, 1, 3)
-        with socket.create_connection(("127.0.0.1", port)) as stranger:
-            stranger.sendall(b"GET / HTTP/1.0\r\n\r\n")
-        link.Link("127.0.0.1", port, 1, 2).put("place/1", "two\nlines")
-    deadline = time.monotonic() + 60
-    while not first.result().words("place") and time.monotonic() < deadline:
-        time.sleep(0.01)
-    assert first.result().words("place") == ["two\nlines"]
-
-
-def test_a_missing_process_or_a_taken_port_is_named(monkeypatch):
-    monkeypatch.setattr(link, "_SECONDS_TO_GATHER", 0.1)
-    with pytest.raises(TimeoutError, match="Process 1 of 2 did not reach"):
-        link.Link("127.0.0.1", free_port(), 0, 2)
-    with socket.socket() as taken:
-        taken.bind(("127.0.0.1", 0))
-        with pytest.raises(TimeoutError, match="Process 0 did not answer"):
-            link.Link(*taken.getsockname(), 1, 2)
-        taken.listen()
-        with pytest.raises(OSError, match="the port must be free"):
-            link.Link(*taken.getsockname(), 0, 2)
+    cluster._check_address("localhost", 1234, will_listen=True)
+    cluster._check_address("127.0.0.1", 1234, will_listen=True)
+    with pytest.warns(UserWarning, match="node1 means 127.0.0.1"):
+        cluster._check_address("node1", 1234, will_listen=True)
