@@ -27,7 +27,7 @@ _COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
-        # Abbreviations would stop working whenever a new flag shared their prefix.
+        # Flags cannot be abbreviated, since a new flag with the same prefix would break scripts.
         super().__init__(allow_abbrev=False, **settings)
         # Before Python 3.13, argparse takes -1e3 for a flag.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
@@ -47,14 +47,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # A label that the terminal cannot show must not lose the results.
+        # A label that the terminal cannot encode must not keep the results from being printed.
         sys.stdout.reconfigure(errors="backslashreplace")
     if options.command is None:
         parser.print_help()
         return 0
-    # A program that calls `main` with arguments of its own keeps its own settings of JAX.
+    # When another program calls `main` with arguments, its settings of JAX are left alone.
     if arguments is None:
-        cache.keep_programs(not options.no_cache)
+        cache.enable(not options.no_cache)
     try:
         with interrupts.time_to_clean_up(), warnings.catch_warnings():
             if not options.traceback:
@@ -64,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("Interrupted.", file=sys.stderr)
         return interrupts.STATUS
     except BrokenPipeError:
-        # The reader has left, as `head` does; Python must not flush to it on exit.
+        # The pipe's reader, such as `head`, has closed it. Python must not flush to it on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except Exception as error:
@@ -79,7 +79,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _describe(error: BaseException) -> str:
-    """One line, which points into the user's own file when the fault arose there."""
+    """The error as one line, with its place in the user's own file if it arose there."""
     message = str(error).strip().partition("\n")[0]
     if not isinstance(error, ValueError | TypeError | OSError | MemoryError):
         message = f"{type(error).__name__}: {message}"

@@ -1,4 +1,4 @@
-"""Flags that several commands share, and what they name."""
+"""Flags that several commands share, and reading their values."""
 
 import argparse
 import ast
@@ -59,12 +59,12 @@ def add_format_flag(parser: argparse.ArgumentParser, default: str | None = "term
 
 
 def names(words: Sequence[str] | None) -> list[str] | None:
-    """Names parted by spaces or by commas."""
+    """Split names that are separated by spaces or by commas."""
     return words and [name for word in words for name in word.split(",") if name]  # type: ignore[return-value]
 
 
 def settings(assignments: Sequence[str], several: bool = False) -> dict[str, Any]:
-    """Read NAME=VALUE pairs, or NAME=A,B for `several`."""
+    """Read NAME=VALUE pairs. With `several`, read NAME=A,B into lists of values."""
     options = {}
     for assignment in assignments:
         name, equals, text = (part.strip() for part in assignment.partition("="))
@@ -76,7 +76,7 @@ def settings(assignments: Sequence[str], several: bool = False) -> dict[str, Any
 
 
 def _literal(text: str) -> Any:
-    """A value that is no Python literal is a string."""
+    """Read a Python literal in any letter case. Anything else stays a string."""
     try:
         return ast.literal_eval(text.strip().capitalize())
     except (ValueError, SyntaxError):

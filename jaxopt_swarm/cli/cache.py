@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 
 _WORTH_KEEPING_SECONDS = 0.2
-_USUAL_MEGABYTES = 500
+_DEFAULT_MEGABYTES = 500
 
 
-def keep_programs(wanted: bool) -> None:
+def enable(wanted: bool) -> None:
     """Use the folder that JAX is set to, or else the user's cache folder if it can be written."""
     if not wanted:
         jax.config.update("jax_enable_compilation_cache", False)
@@ -19,7 +19,7 @@ def keep_programs(wanted: bool) -> None:
         # `Path.home` raises RuntimeError for a user who has none.
         with contextlib.suppress(OSError, RuntimeError):
             folder = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxopt-swarm")
-            # Its files are run as code, so nobody else may write there.
+            # The cached programs are run as code, so only this user may write to the folder.
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -32,7 +32,7 @@ def keep_programs(wanted: bool) -> None:
 
 
 def _limit_in_bytes() -> float:
-    text = os.getenv("JAXOPT_SWARM_CACHE_MB") or str(_USUAL_MEGABYTES)
+    text = os.getenv("JAXOPT_SWARM_CACHE_MB") or str(_DEFAULT_MEGABYTES)
     if not text.strip().isdecimal():
         raise ValueError(f"JAXOPT_SWARM_CACHE_MB must be a whole number, got {text!r}.")
     return int(text) * 1e6

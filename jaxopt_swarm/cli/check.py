@@ -1,14 +1,30 @@
 """Score one design, and list the margin of each constraint."""
 
 import argparse
+import re
+import warnings
+from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxopt_swarm.backend.compile import precision
-from jaxopt_swarm.cli import arguments, display, written
+from jaxopt_swarm.cli import arguments, display
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem, codec_of
 from jaxopt_swarm.core.problem.violations import rounding_slack
+
+# 1,5 and 1.234,5 and 1,234.5 could each be one number or two.
+_ONE_OR_TWO = re.compile(
+    r"[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+),\d+(e[+-]?\d+)?|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)", re.I
+)
+# A short number such as 40 or 0.8 is meant as it stands, and not as anything that rounds to it.
+_MOST_ROUNDING = 1e-3
+
+
+class _WrittenPoint(NamedTuple):
+    x: np.ndarray
+    rounding: np.ndarray  # half a unit of each number's last digit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     any_length = not options.dim and arguments.is_scalable(options.problem)
-    point = written.read_point(options.x, any_length)
+    point = _read_point(options.x, any_length)
     x, options.dim = point.x, len(point.x) if any_length else options.dim
     with precision(options.dtype or "float64"):
         problem = arguments.read_problem(options.problem, options)
@@ -64,7 +80,7 @@ def execute(options: argparse.Namespace) -> int:
     console.print("Not feasible.")
     if not _illegal_values(problem, np.clip(x, *_box(problem))):
         with precision(options.dtype or "float64"):
-            value = written.feasible_before_rounding(problem, point, options.seed)
+            value = _feasible_before_rounding(problem, point, options.seed)
         if value is not None:
             console.print(
                 "Only rounding may be at fault: a design that rounds to these digits is feasible, "
@@ -74,15 +90,15 @@ def execute(options: argparse.Namespace) -> int:
 
 
 def _scored(problem: Problem, x: np.ndarray, seed: int | None) -> list[np.ndarray]:
-    """The design is scored as it is written, whether or not its values are legal."""
-    # Relaxed, a host function would get floats in place of its integers and labels.
+    """Score the design as it is written, even if a discrete variable has an illegal value."""
+    # Only then is the problem made continuous, since a host function expects integers and labels.
     if _illegal_values(problem, x) and not codec_of(problem).labels:
         problem = problem.replace(integer=None, choices=None)
     return list(map(np.asarray, problem.evaluate(bounds.unflatten(x, problem.lower), seed)))
 
 
 def _is_feasible_in_float32(options: argparse.Namespace, x: np.ndarray) -> bool:
-    """Whether it could be what a run in float32 printed, and is feasible as that run saw it."""
+    """Whether a run in float32 could have printed this point, and would find it feasible."""
     with np.errstate(over="ignore"):
         single = x.astype(np.float32)
     printed = np.array([float(str(value)) for value in single])
@@ -111,3 +127,69 @@ def _illegal_values(problem: Problem, x: np.ndarray) -> list[str]:
         elif not np.isclose(value, nearest, rtol=1e-7, atol=0):
             faults.append(f"{name} is not an allowed value; the nearest is {nearest:g}.")
     return faults
+
+
+def _read_point(words: list[str], any_length: bool) -> _WrittenPoint:
+    """Read numbers as they are pasted from a paper or from Python: (0.8, 0.4) or [0.8 0.4]."""
+    text = " ".join(words).replace("\N{MINUS SIGN}", "-")
+    groups = list(filter(None, (part.strip(",") for part in re.findall(r"[^\s;()\[\]]+", text))))
+    ambiguous = [group for group in groups if _ONE_OR_TWO.fullmatch(group)]
+    if ambiguous and len(groups) > 1:
+        raise ValueError(
+            f"The comma in {ambiguous[0]!r} could be part of a number, or separate two numbers. "
+            "Write decimals with a point, as in 1.5, and put spaces between the variables."
+        )
+    numbers = [number for group in groups for number in group.split(",") if number]
+    try:
+        x = np.array(list(map(float, numbers)))
+    except ValueError:
+        raise ValueError(f"X must be numbers, but it is {text!r}.") from None
+    if ambiguous and any_length:
+        warnings.warn(
+            f"The commas in {text!r} are taken to separate {len(x)} variables.", stacklevel=1
+        )
+    places = [Decimal(number).as_tuple().exponent for number in numbers]
+    halves = [float(f"0.5e{place}") if isinstance(place, int) else 0 for place in places]
+    return _WrittenPoint(x, np.minimum(halves, _MOST_ROUNDING * np.abs(x)))
+
+
+def _feasible_before_rounding(
+    problem: Problem, written: _WrittenPoint, seed: int | None
+) -> float | None:
+    """The value of a feasible design that rounds to the one written, if one is found.
+
+    The constraints are nearly linear over so small a box, so a linear program finds the point
+    with the widest margins. That point is then scored like any other.
+    """
+    from scipy.optimize import linprog
+
+    def scored(x: np.ndarray) -> tuple[float, np.ndarray, bool]:
+        f, g, h, _, feasible = map(
+            np.asarray, problem.evaluate(bounds.unflatten(x, problem.lower), seed)
+        )
+        excess = np.concatenate([g, h - problem.eq_tol, -h - problem.eq_tol])
+        return float(f), excess.astype(float), bool(feasible)
+
+    x, discrete = written.x, problem.integer | np.isin(range(problem.dim), list(problem.choices))
+    # Even a number written in full has been rounded to its last bit.
+    radius = np.where(discrete, 0, np.maximum(written.rounding, 4 * np.spacing(np.abs(x))))
+    lower, upper = _box(problem)
+    low, high = np.maximum(x - radius, lower), np.minimum(x + radius, upper)
+    if not (low <= high).all():
+        return None
+    corners = np.array([scored(corner)[1] for corner in (low, *(low + np.diag(high - low)))])
+    if not np.isfinite(corners).all():
+        return None
+    excess, jacobian = corners[0], (corners[1:] - corners[0]).T
+    reach = np.abs(jacobian).sum(axis=1)
+    moves = reach > 0
+    widest = linprog(
+        [0] * len(x) + [-1],
+        np.column_stack([jacobian, reach])[moves] / reach[moves, None],
+        -excess[moves] / reach[moves],
+        bounds=(0, 1),
+    )
+    if not widest.success:
+        return None
+    f, _, feasible = scored(np.clip(low + widest.x[:-1] * (high - low), low, high))
+    return f if feasible else None

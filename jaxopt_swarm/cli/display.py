@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def console() -> Console:
-    # Users' names are text, never markup. A pipe has no width to wrap at.
+    # Users' labels must not be read as markup, and lines sent to a pipe must not be wrapped.
     plain = Console(markup=False, highlight=False, emoji=False)
     if not plain.is_terminal:
         plain.width = 1000
@@ -21,6 +21,7 @@ def console() -> Console:
 
 
 def table(*headings: str) -> Table:
+    """A table that wraps to the terminal's width, for the commands that do not load pandas."""
     return Table(*headings, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
 
 
@@ -31,7 +32,7 @@ def remark(text: str) -> None:
 def show(
     sections: Sequence["Section"], style: str, cautions: Sequence[str] = (), digits: int = 6
 ) -> None:
-    """Print tables. Only they go to standard output; a CSV file has room for the first alone."""
+    """Print tables to standard output, and remarks to standard error. CSV gets the first only."""
     from jaxopt_swarm.studies.analysis import tables
 
     for section in sections[:1] if style == "csv" else sections:

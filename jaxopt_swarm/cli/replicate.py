@@ -8,7 +8,7 @@ from jaxopt_swarm.studies.audits.replication import PAPERS, replicate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paper", help=", ".join(PAPERS))
+    parser.add_argument("paper", help=f"one of {', '.join(PAPERS)}")
     parser.add_argument("--trials", type=arguments.count, help="default: as many as the paper ran")
     parser.add_argument("--seed", type=arguments.count, default=0, help="default 0")
     arguments.add_out_flag(parser)

@@ -25,7 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--paper", type=Path, metavar="FOLDER", help="write LaTeX tables, figures and BibTeX"
     )
     parser.add_argument(
-        "--digits", type=arguments.count, default=3, help="of the means in --paper (default 3)"
+        "--digits",
+        type=arguments.count,
+        default=3,
+        help="significant digits in --paper (default 3)",
     )
     parser.add_argument(
         "--reference", help="the algorithm to test the others against (default: the best ranked)"
@@ -39,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a CSV file with the columns algorithm, problem, trial, and best_f or error",
     )
-    group.add_argument("--encoding", help="of CSV files that are not UTF-8, such as cp1252")
-    group.add_argument("--decimal", metavar="MARK", help="'.' or ',', if a file leaves it in doubt")
+    group.add_argument("--encoding", help="for CSV files that are not UTF-8, such as cp1252")
+    group.add_argument("--decimal", metavar="MARK", help="'.' or ',', if a file is ambiguous")
 
 
 def execute(options: argparse.Namespace) -> int:
@@ -51,7 +54,9 @@ def execute(options: argparse.Namespace) -> int:
         home = options.study if options.study.is_dir() else options.study.parent
         options.html = home / "report.html"
         if options.html.exists() and not report.is_a_report(options.html):
-            raise FileExistsError(f"{options.html} is some other page: name a file with --html.")
+            raise FileExistsError(
+                f"{options.html} is some other page, not a report: name a file with --html."
+            )
     inputs = {path.resolve() for path in (options.study, *options.add)}
     for path in filter(None, (options.html, options.csv)):
         if path.resolve() in inputs:
@@ -80,7 +85,7 @@ def _read(options: argparse.Namespace) -> "xr.Dataset":
     if options.study.suffix.lower() in _SHEETS and not options.study.is_dir():
         study = from_csv(options.study, **dialect)
     else:
-        # Trials that have not run are among the cautions.
+        # The report's own cautions mention trials that have not run, so `load` need not warn.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             study = load(options.study)
     for path in options.add:

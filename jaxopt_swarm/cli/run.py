@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     arguments.add_problem_flags(parser)
     parser.add_argument(
-        "--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of every variable"
+        "--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bounds of every variable"
     )
     arguments.add_dtype_flag(parser)
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
@@ -129,7 +129,7 @@ def _show(summary: dict[str, Any]) -> None:
         console.print("The statistics cover feasible trials only.")
     if summary["status"]["no_finite_value"] < summary["trials"]:
         label = "Least violating point" if summary["best"] is None else "Best point"
-        # The fewest digits that give the same point back: any fewer may cross a constraint.
+        # Print enough digits to read the same point back, since rounding may break a constraint.
         exact = np.dtype(summary["dtype"]).type
         point = jax.tree.map(lambda value: float(str(exact(value))), summary["best_x"])
         console.print(f"{label}: {point}")

@@ -1,1 +1,1 @@
-"""Grids of trials: `running` them, their `storage` and `analysis`, and `audits`."""
+"""Studies: running a grid of trials, storing it and analysing it, and audits built on these."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopt_swarm.base.checks import resolve
 
-# Smaller errors count as 0, and end a trial.
+# An error below this counts as 0, and ends the trial.
 FLOOR = 1e-8
 
 
@@ -16,8 +16,8 @@ class Protocol(NamedTuple):
     name: str
     suite: str
     runs: int
-    budgets: dict[int, int]  # evaluations, for each dimension
-    schedule: Callable[[int, int], list[int]]
+    budgets: dict[int, int]  # the number of evaluations for each dimension
+    schedule: Callable[[int, int], list[int]]  # gives the checkpoints of a dimension and budget
 
     def checkpoints(self, dim: int) -> tuple[int, ...]:
         """The counts of evaluations at which errors are recorded."""

@@ -35,13 +35,13 @@ def test_a_comma_that_could_be_decimal_is_refused(cli, numbers):
 
 
 @pytest.mark.parametrize("numbers", ["1,2,2", "[1, 2, 2]", "1.0,2.0, 2", "1;2;2"])
-def test_commas_that_part_numbers(cli, numbers):
+def test_commas_that_separate_numbers(cli, numbers):
     done = cli(f"check sphere {numbers}")
     assert ("f = 9 " in done.out, done.err) == (True, "")
 
 
 def test_a_lone_comma_is_remarked_on(cli):
-    assert "taken to part 2 variables" in cli("check sphere 1,5").err
+    assert "taken to separate 2 variables" in cli("check sphere 1,5").err
 
 
 @pytest.mark.slow

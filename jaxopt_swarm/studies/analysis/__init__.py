@@ -1,1 +1,1 @@
-"""What is made of a study: statistics, tables, plots, reports, and CSV out and in."""
+"""Analysing a study: statistics, tables, plots, reports, and importing and exporting trials."""

@@ -1,4 +1,7 @@
-"""A study's outcomes as numbers to minimise, with one rule for failed and missing trials."""
+"""Reading a study's Dataset, and turning its results into costs, where lower is better.
+
+Every table, test and plot treats failed and missing trials by the rules here.
+"""
 
 import json
 from typing import Any
@@ -13,7 +16,7 @@ from jaxopt_swarm.studies.protocols import FLOOR
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
 GRID = ("algorithm", "problem", "trial")
-# How far rounding may take the value of a long sum, in units of its last place.
+# The rounding error that a long sum may have, in units in the last place.
 _ROUNDING_UNITS = 64
 _DESCRIPTIONS = {
     "algorithm": ("title", "source"),
@@ -33,8 +36,7 @@ def on_grid(study: xr.Dataset) -> xr.Dataset:
         if axis not in study.dims:
             study = study.expand_dims(axis)
     if "origin" not in study.coords:
-        posed = entries(study, "problem")
-        origins = [entry.get("name") or label for label, entry in posed.items()]
+        origins = [entry.get("name") or label for label, entry in entries(study, "problem").items()]
         study = study.assign_coords(origin=("problem", np.array(origins, object)))
     if "source" not in study.coords:
         study = study.assign_coords(source=("algorithm", np.full(len(study.algorithm), "", object)))
@@ -47,12 +49,12 @@ def on_grid(study: xr.Dataset) -> xr.Dataset:
 
 
 def manifest(study: xr.Dataset) -> dict[str, Any]:
-    """Empty for trials that ran elsewhere."""
+    """The study's settings. They are empty if all its trials were imported."""
     return json.loads(study.attrs.get("manifest", "{}"))
 
 
 def entries(study: xr.Dataset, axis: str) -> dict[str, dict[str, Any]]:
-    """What the manifest says of each algorithm or problem; nothing, if it does not know it."""
+    """The manifest's entry for each algorithm or problem. That of an imported one is empty."""
     known = manifest(study).get(f"{axis}s", {})
     return {label: known.get(label, {}) for label in labels(study, axis)}
 
@@ -84,7 +86,7 @@ def signs(study: xr.Dataset) -> np.ndarray:
     return np.where(study["maximize"].values, -1.0, 1.0)
 
 
-def by_cec_rules(study: xr.Dataset) -> np.ndarray:
+def reported_as_errors(study: xr.Dataset) -> np.ndarray:
     """For each problem, whether tables give its errors, with the smallest counted as zero."""
     return np.array([is_cec(name) for name in study["origin"].values]) & np.isfinite(
         study["f_opt"].values
@@ -92,7 +94,7 @@ def by_cec_rules(study: xr.Dataset) -> np.ndarray:
 
 
 def floored(study: xr.Dataset, column: int, values: np.ndarray) -> np.ndarray:
-    """A problem's values as every table, test and plot counts them."""
+    """A problem's values. On a CEC problem, those within 1e-8 of the optimum become the optimum."""
     values, f_opt = values.astype(float), study["f_opt"].values[column]
     if not is_cec(study["origin"].values[column]):
         return values
@@ -100,7 +102,7 @@ def floored(study: xr.Dataset, column: int, values: np.ndarray) -> np.ndarray:
 
 
 def resolution(study: xr.Dataset, column: int, errors: np.ndarray) -> float | None:
-    """The gap between numbers at the optimum, if some errors are small enough to be rounding."""
+    """The spacing of floats at the optimum, if some errors may be only rounding; else None."""
     f_opt = abs(study["f_opt"].values[column])
     gap = float(np.spacing(np.array(f_opt, study.attrs.get("dtype", study.best_f.dtype))))
     floor = FLOOR if is_cec(study["origin"].values[column]) else 0
@@ -109,7 +111,7 @@ def resolution(study: xr.Dataset, column: int, errors: np.ndarray) -> float | No
 
 
 def costs(study: xr.Dataset) -> np.ndarray:
-    """Over the grid: lower is better, +inf is a failed trial, and NaN one that has not run."""
+    """Each trial's value to minimise: +inf if the trial failed, and NaN if it has not run."""
     columns = enumerate(study.best_f.values.swapaxes(0, 1))
     signed = signs(study)[:, None] * np.stack([floored(study, *each) for each in columns], axis=1)
     return np.where(
@@ -117,8 +119,8 @@ def costs(study: xr.Dataset) -> np.ndarray:
     )
 
 
-def standings(study: xr.Dataset) -> np.ndarray:
-    """Each trial's rank among all the trials of its problem; ties share, NaN has not run.
+def trial_ranks(study: xr.Dataset) -> np.ndarray:
+    """Each trial's rank among all the trials of its problem, or NaN if it has not run.
 
     Feasible trials go by value, then infeasible ones by violation, then those with no finite value.
     """
@@ -128,11 +130,14 @@ def standings(study: xr.Dataset) -> np.ndarray:
     result = np.full(cost.shape, np.nan)
     for column in range(cost.shape[1]):
         ran = ~np.isnan(cost[:, column])
-        pairs = np.column_stack([shortfall[:, column][ran], cost[:, column][ran]])
-        result[:, column][ran] = stats.rankdata(
-            np.unique(pairs, axis=0, return_inverse=True)[1].ravel()
-        )
+        result[:, column][ran] = rank_pairs(shortfall[:, column][ran], cost[:, column][ran])
     return result
+
+
+def rank_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Rank by `first`, and break its ties by `second`. Equal pairs share their average rank."""
+    places = np.unique(np.column_stack([first, second]), axis=0, return_inverse=True)[1]
+    return stats.rankdata(places.ravel())
 
 
 def quantiles(values: np.ndarray, levels: list[float], axis: int = -1) -> np.ndarray:

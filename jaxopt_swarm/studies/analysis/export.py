@@ -1,4 +1,4 @@
-"""A study in other tools' formats."""
+"""Exporting a study as CSV, or in IOHprofiler's format."""
 
 import json
 import re
@@ -17,7 +17,7 @@ from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
 
 def to_csv(study: xr.Dataset, path: PathLike) -> None:
-    """A row for each trial that ran, with its best point in the columns x0, x1 and so on.
+    """Write a row for each trial that ran, with its best point in the columns x0, x1 and so on.
 
     The last columns describe the row's problem and algorithm, so that `from_csv` gives back all
     but the curves and the settings.
@@ -80,10 +80,10 @@ def _write_cell(cell: xr.Dataset, home: Path, number: int, sign: float, constrai
         known = np.isfinite(all_values[trial])
         evals, values = all_evals[trial][known].tolist(), all_values[trial][known].tolist()
         kept = dict(zip(evals, values, strict=True))
-        # Readers find a run by its evaluation 1, which is not recorded. The first population's
-        # mean is what that evaluation gives on average, but only if every point counts.
-        counts = known[0] and not constrained and np.isfinite(first_means[trial])
-        first = max(sign * first_means[trial], sign * values[0]) if counts else np.inf
+        # Readers need a row for evaluation 1, which a study does not record. The first population's
+        # mean is that evaluation's expected value, but only if no point can be infeasible.
+        use_mean = known[0] and not constrained and np.isfinite(first_means[trial])
+        first = max(sign * first_means[trial], sign * values[0]) if use_mean else np.inf
         kept = {1: float(sign * first), **kept}
         lines += ["evaluations raw_y", *(f"{count} {value!r}" for count, value in kept.items())]
         x = cell.best_x.values[trial, :dim].tolist()

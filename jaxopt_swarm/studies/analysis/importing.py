@@ -1,4 +1,4 @@
-"""Trials that ran elsewhere, read from CSV."""
+"""Importing trials that ran elsewhere from a CSV file."""
 
 import itertools
 import statistics
@@ -14,7 +14,7 @@ import xarray as xr
 from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.drivers.result import Status
 from jaxopt_swarm.studies.analysis.costs import GRID, labels, on_grid
-from jaxopt_swarm.studies.analysis.sheets import Sheet, letters
+from jaxopt_swarm.studies.analysis.csv_reader import Sheet, normalized
 from jaxopt_swarm.studies.analysis.tables import from_csv_cell
 from jaxopt_swarm.studies.origins import is_cec, is_moved, suite_and_number
 from jaxopt_swarm.studies.storage.dataset import VARIABLES
@@ -28,8 +28,8 @@ _ALIASES = {
 }
 _COUNTS = ["evals", "dim"]
 _NUMBERS = ["best_f", "violation", "status", "f_opt", *_COUNTS]
-# What a file may say of a problem, and what stands when it does not.
-_FACTS = {"dim": 0, "f_opt": np.nan, "maximize": False, "centred": False, "origin": ""}
+# The optional columns that describe a problem, with their defaults.
+_PROBLEM_COLUMNS = {"dim": 0, "f_opt": np.nan, "maximize": False, "centred": False, "origin": ""}
 
 
 def from_csv(
@@ -53,7 +53,7 @@ def from_csv(
     """
     sheet = Sheet(Path(path).expanduser(), (*GRID, "best_f"), _ALIASES, encoding)
     rows = _rows(sheet, decimal)
-    are_errors = sheet.stand_ins.get("bestf") == "error"
+    are_errors = sheet.aliases_used.get("bestf") == "error"
     if beside is not None:
         beside = on_grid(beside)
         if beside.attrs.get("best_f") == "errors" and not are_errors:
@@ -72,7 +72,7 @@ def from_csv(
 
 
 def _rows(sheet: Sheet, decimal: str | None) -> pd.DataFrame:
-    """The file's rows, checked. Facts that it does not give have no column."""
+    """The file's rows, checked. Optional columns that it lacks are not added."""
     variables = list(itertools.takewhile(sheet.__contains__, map("x{}".format, itertools.count())))
     for name in GRID:
         named = pd.Series(sheet.text(name)) != ""
@@ -83,7 +83,7 @@ def _rows(sheet: Sheet, decimal: str | None) -> pd.DataFrame:
             rows[name] = [unicodedata.normalize("NFC", from_csv_cell(c)) for c in sheet.text(name)]
     for name in ("feasible", "maximize", "centred"):
         if name in sheet:
-            rows[name] = sheet.truths(name)
+            rows[name] = sheet.booleans(name)
     if "status" not in rows:
         given = pd.Series(sheet.text("best_f")) != ""
         _require(sheet, given, "it has no value. Write NaN for a failed trial, or drop the row.")
@@ -95,20 +95,20 @@ def _rows(sheet: Sheet, decimal: str | None) -> pd.DataFrame:
     return _with_outcomes(_with_distinct_labels(rows, sheet))
 
 
-def _require(sheet: Sheet, holds: pd.Series, complaint: str) -> None:
+def _require(sheet: Sheet, holds: pd.Series, message: str) -> None:
     if not holds.all():
-        raise sheet.fault(holds.idxmin(), complaint)
+        raise sheet.error(holds.idxmin(), message)
 
 
 def _with_distinct_labels(rows: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
-    """Names that differ only in case or spacing are one, unless that would merge their trials."""
+    """Merge names that differ only in case or spacing, unless their trial numbers would clash."""
     key = [*GRID, *rows.columns.intersection(["dim"])]
     digits = rows["trial"].str.normalize("NFKC").str.replace(r"[.,]0{0,2}$", "", regex=True)
     if digits.str.fullmatch("[0-9]{1,18}").all():
         rows["trial"] = digits.astype(np.int64)
     if (repeats := rows.duplicated(key)).any():
         algorithm, problem, trial = rows.loc[repeats.idxmax(), list(GRID)]
-        raise sheet.fault(
+        raise sheet.error(
             repeats.idxmax(),
             f"trial {trial} of {algorithm} on {problem} is there twice. Number the trials apart, "
             "or tell the problems apart by a column dim.",
@@ -121,8 +121,8 @@ def _with_distinct_labels(rows: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
     if "dim" in rows:
         several = rows.groupby("problem")["dim"].transform("nunique") > 1
         rows.loc[several, "problem"] += "_" + rows["dim"].astype(str) + "d"
-    for name in rows.columns.intersection(list(_FACTS)):
-        # A fact may be given once for its problem, and left empty in the other rows.
+    for name in rows.columns.intersection(list(_PROBLEM_COLUMNS)):
+        # These may be given in one row of a problem, and left empty in its other rows.
         first = rows.groupby("problem")[name].transform("first")
         agrees = rows[name].isna() | (rows[name] == first)
         _require(sheet, agrees, f"{name} differs from that of an earlier row of this problem.")
@@ -146,82 +146,86 @@ def _with_outcomes(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _on_problems_of(study: xr.Dataset, rows: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
-    """The rows whose problems the study has, under its labels and with its facts."""
-    posed = pd.DataFrame({name: study[name].values for name in _FACTS}, labels(study, "problem"))
+    """Keep the rows whose problems the study has, and give them its labels and descriptions."""
+    known = pd.DataFrame(
+        {name: study[name].values for name in _PROBLEM_COLUMNS}, labels(study, "problem")
+    )
     found: dict[str, str] = {}
     for name, own in rows.groupby("problem", sort=False):
-        if (label := _match(name, own.iloc[0], posed, sheet)) is not None:
+        if (label := _match(name, own.iloc[0], known, sheet)) is not None:
             if label in found.values():
-                raise sheet.fault(own.index[0], f"{name} is a second name for {label}: use one.")
+                raise sheet.error(own.index[0], f"{name} is a second name for {label}: use one.")
             found[name] = label
     unmatched = ", ".join(rows["problem"][~rows["problem"].isin(found)].unique())
     if not found:
         raise ValueError(
             f"{sheet.path} has none of the study's problems. It has {unmatched}, and the study has "
-            f"{', '.join(posed.index)}."
+            f"{', '.join(known.index)}."
         )
     if unmatched:
         warnings.warn(f"The study lacks {unmatched}, so those rows are left out.", stacklevel=3)
-    rows = rows[rows["problem"].isin(found)].drop(columns=list(_FACTS), errors="ignore")
-    return rows.assign(problem=rows["problem"].map(found)).join(posed, on="problem")
+    rows = rows[rows["problem"].isin(found)].drop(columns=list(_PROBLEM_COLUMNS), errors="ignore")
+    return rows.assign(problem=rows["problem"].map(found)).join(known, on="problem")
 
 
-def _match(name: str, row: pd.Series, posed: pd.DataFrame, sheet: Sheet) -> str | None:
+def _match(name: str, row: pd.Series, known: pd.DataFrame, sheet: Sheet) -> str | None:
     """The study's label for a problem of the file."""
     dim = row.get("dim", 0)
-    stem = letters(name.removesuffix(f"_{dim}d"))
-    if stem == "f2" and any(suite_and_number(o)[0] == "cec2017" for o in posed["origin"]):
-        raise sheet.fault(
+    stem = normalized(name.removesuffix(f"_{dim}d"))
+    if stem == "f2" and any(suite_and_number(o)[0] == "cec2017" for o in known["origin"]):
+        raise sheet.error(
             row.name,
             "CEC 2017 has no F2, and some files number F3 to F30 from 2. Drop these rows, or write "
             "the problems' full names, such as cec2017_f3.",
         )
-    alike = [label for label in posed.index if stem in _spellings(label, posed.loc[label])]
-    fitting = [label for label in alike if not dim or posed["dim"][label] in (0, dim)]
+    alike = [label for label in known.index if stem in _spellings(label, known.loc[label])]
+    fitting = [label for label in alike if not dim or known["dim"][label] in (0, dim)]
     fitting = [name] if name in fitting else fitting
     if len(fitting) > 1:
-        raise sheet.fault(row.name, f"{name} could be {' or '.join(fitting)}: write which.")
+        raise sheet.error(row.name, f"{name} could be {' or '.join(fitting)}: write which.")
     if alike and not fitting and not name.endswith(f"_{dim}d"):
-        theirs = posed["dim"][alike[0]]
-        raise sheet.fault(row.name, f"{name} has {dim} dimensions here, and {theirs} in the study.")
+        theirs = known["dim"][alike[0]]
+        raise sheet.error(row.name, f"{name} has {dim} dimensions here, and {theirs} in the study.")
     for label, fact in itertools.product(fitting, ("f_opt", "maximize")):
-        ours, stated = posed[fact][label], row.get(fact, np.nan)
+        ours, stated = known[fact][label], row.get(fact, np.nan)
         if pd.notna([ours, stated]).all() and not np.isclose(stated, ours, 1e-4, 1e-8):
-            raise sheet.fault(row.name, f"{name}'s {fact} is {stated}, and {ours} in the study.")
+            raise sheet.error(row.name, f"{name}'s {fact} is {stated}, and {ours} in the study.")
     return fitting[0] if fitting else None
 
 
 def _spellings(label: str, facts: pd.Series) -> set[str]:
-    """A problem goes by its label, its own name, and its number in its suite, as in F5."""
+    """The names that a file may use: the label, the problem's own name, or a number like F5."""
     origin = facts["origin"]
     names = {label, label.removesuffix(f"_{facts['dim']}d"), origin}
     if (number := suite_and_number(origin)[1]) and not is_moved(origin):
         names |= {f"f{number}", f"f{number:02}", str(number)}
-    return set(map(letters, names))
+    return set(map(normalized, names))
 
 
 def _as_values(rows: pd.DataFrame, sheet: Sheet, optimum_needed: bool) -> pd.DataFrame:
     f_opt = rows.get("f_opt", pd.Series(np.nan, rows.index))
     if optimum_needed:
-        _require(sheet, f_opt.notna(), "the study knows no optimum for this error to count from.")
+        _require(
+            sheet, f_opt.notna(), "this is an error, but the study knows no optimum to add it to."
+        )
     sign = np.where(rows.get("maximize", False), -1, 1)
     return rows.assign(f_opt=f_opt.fillna(0), best_f=f_opt.fillna(0) + sign * rows["best_f"])
 
 
 def _refuse_errors_as_values(rows: pd.DataFrame, sheet: Sheet) -> None:
-    """Results on the CEC suites are often errors, which as values would all count as solved."""
+    """CEC results are often given as errors. Read as values, they would all count as solved."""
     if "f_opt" in rows:
         cec = rows.get("origin", rows["problem"]).map(is_cec) & (rows["f_opt"] > 0)
         _require(
             sheet,
             ~(cec & rows["feasible"] & (rows["best_f"] < 0.999 * rows["f_opt"])),
-            "this is below the optimum. If these are errors, name the column error.",
+            "this value is below the optimum. If these are errors, name the column error.",
         )
 
 
 def _dataset(rows: pd.DataFrame, sheet: Sheet) -> xr.Dataset:
     cells = rows.groupby(list(GRID[:2]), sort=False)["trial"]
-    # Trials keep their numbers if the algorithms share them, and are counted afresh otherwise.
+    # Trials keep their numbers if the algorithms share them, and are renumbered otherwise.
     if rows["trial"].dtype != np.int64 or rows["trial"].nunique() > 2 * cells.size().max():
         rows = rows.assign(trial=cells.cumcount())
     places, axes = zip(*(pd.factorize(rows[a], sort=a == "trial") for a in GRID), strict=True)
@@ -239,12 +243,12 @@ def _dataset(rows: pd.DataFrame, sheet: Sheet) -> xr.Dataset:
         array[places] = column
         variables[name] = ((*GRID, axis) if axis else GRID, array, {"description": meaning})
 
-    defaults = {**_FACTS, "origin": rows["problem"], "title": rows["algorithm"]}
+    defaults = {**_PROBLEM_COLUMNS, "origin": rows["problem"], "title": rows["algorithm"]}
     rows = rows.assign(**{name: value for name, value in defaults.items() if name not in rows})
     problems, algorithms = (rows.drop_duplicates(axis) for axis in ("problem", "algorithm"))
     coords: dict[str, Any] = {
         **{axis: index.to_numpy() for axis, index in zip(GRID, axes, strict=True)},
-        **{name: ("problem", problems[name].to_numpy()) for name in _FACTS},
+        **{name: ("problem", problems[name].to_numpy()) for name in _PROBLEM_COLUMNS},
         "title": ("algorithm", algorithms["title"].to_numpy()),
         "source": ("algorithm", np.full(len(algorithms), sheet.path.name, object)),
     }
@@ -252,7 +256,7 @@ def _dataset(rows: pd.DataFrame, sheet: Sheet) -> xr.Dataset:
 
 
 def _joined(study: xr.Dataset, imported: xr.Dataset) -> xr.Dataset:
-    """An algorithm whose label is taken gets its file's name too."""
+    """Add the imported algorithms to the study. A label that is taken gets the file's name."""
     taken, source = labels(study, "algorithm"), imported["source"].values[0]
     names = [f"{n} ({source})" if n in taken else n for n in labels(imported, "algorithm")]
     if twice := set(names) & set(taken):

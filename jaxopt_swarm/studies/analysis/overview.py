@@ -1,4 +1,4 @@
-"""The tables and cautions that describe a study, for the terminal and for the report."""
+"""Choosing the tables and cautions that describe a study, in the terminal and in reports."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,15 +10,15 @@ import xarray as xr
 from jaxopt_swarm.algorithms import registry
 from jaxopt_swarm.studies.analysis import statistics
 from jaxopt_swarm.studies.analysis.costs import (
-    by_cec_rules,
     costs,
     entries,
     labels,
     on_grid,
+    reported_as_errors,
     resolution,
     signs,
 )
-from jaxopt_swarm.studies.origins import moved_designs
+from jaxopt_swarm.studies.origins import moved_designs_warning
 from jaxopt_swarm.studies.protocols import FLOOR
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
@@ -41,7 +41,7 @@ def cautions(study: xr.Dataset) -> list[str]:
             "Every problem has its optimum at the centre of its box, which flatters algorithms "
             "with a centre bias. Add shifted problems, and see `jaxopt-swarm bias`."
         )
-    # Results from elsewhere may not say what they spent.
+    # Imported trials have 0 evaluations if their file gave no count.
     spent = study.evals.where(study.evals > 0).mean("trial")
     if (spent.max("algorithm") > 1.1 * spent.min("algorithm")).any():
         notes.append(
@@ -55,7 +55,7 @@ def cautions(study: xr.Dataset) -> list[str]:
         )
     notes += _of_missing_trials(study, ran.values)
     notes += _of_values_near_the_optimum(study)
-    notes += filter(None, [moved_designs(study["origin"].values)])
+    notes += filter(None, [moved_designs_warning(study["origin"].values)])
     for source in filter(None, dict.fromkeys(study["source"].values)):
         notes.append(
             f"The trials of {_some(study.algorithm[study['source'] == source])} come from "
@@ -68,6 +68,7 @@ def cautions(study: xr.Dataset) -> list[str]:
 
 
 def _some(names: Any) -> str:
+    """The first few names, and a count of the rest."""
     names = np.asarray(names).tolist()
     rest = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
@@ -104,9 +105,9 @@ def _of_values_near_the_optimum(study: xr.Dataset) -> Iterator[str]:
 
 
 def values(study: xr.Dataset) -> Section:
-    """`summary`, with CEC problems as errors. Others get a column for the error that plots show."""
+    """`summary`, with CEC problems given as errors, and the median error where plots show it."""
     study = on_grid(study)
-    table, cec, f_opt = statistics.summary(study), by_cec_rules(study), study["f_opt"].values
+    table, cec, f_opt = statistics.summary(study), reported_as_errors(study), study["f_opt"].values
 
     def for_each_row(of_problems: np.ndarray) -> np.ndarray:
         return np.repeat(of_problems, study.sizes["algorithm"])
@@ -124,7 +125,7 @@ def values(study: xr.Dataset) -> Section:
 
 
 def comparisons(study: xr.Dataset, reference: str | None = None) -> list[Section]:
-    """Mean ranks, and the tests against the reference; nothing for a lone algorithm."""
+    """Mean ranks and the tests against the reference. There are none for a single algorithm."""
     study = on_grid(study)
     problems, count = len(statistics.ranks(study)), study.sizes["algorithm"]
     chosen = statistics.reference_of(study, reference)
@@ -153,7 +154,7 @@ def comparisons(study: xr.Dataset, reference: str | None = None) -> list[Section
             Section(
                 "Holm's procedure after Friedman's test",
                 statistics.post_hoc(study, chosen),
-                f"{named} It is the control, and the outcome is from its side.",
+                f"{named} It is the control, and a win means that it is the better one.",
             )
         )
     return [
@@ -161,7 +162,8 @@ def comparisons(study: xr.Dataset, reference: str | None = None) -> list[Section
         Section(
             "Wins, ties and losses of the reference",
             statistics.win_tie_loss(study, chosen),
-            f"{named} Problems, by rank-sum tests at 5% with Holm's correction within each.",
+            f"{named} These count problems, each decided by rank-sum tests at 5% with Holm's "
+            "correction.",
         ),
         *across,
     ]
@@ -204,6 +206,6 @@ def _option(value: Any, dims: list[int]) -> str:
     if isinstance(value, dict) and "name" in value:
         return f"{value['name']} ({_options(value, dims)})"
     if isinstance(value, dict):
-        # A schedule or an optimizer is stored by what it does, and has no name.
+        # The manifest holds no name for a schedule or an optimizer, only a description.
         return f"a custom {next(iter(value), 'value')}"
     return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -40,7 +40,7 @@ _READING = (
 )
 _TESTS = (
     "The reference is {}. The effect is the chance that one of its trials beats one of that "
-    "algorithm, and the outcome is from its side."
+    "algorithm, and a win means that the reference is the better one."
 )
 _OPENING = '<!doctype html><html lang="en"><meta charset="utf-8">'
 
@@ -62,7 +62,7 @@ def is_a_report(path: Path) -> bool:
 def _image(
     plot: Callable[..., Any], size: tuple[float, float], *arguments: Any, projection: Any = None
 ) -> str:
-    """`size` is that of the axes, in inches. The picture grows by whatever their text needs."""
+    """`size` is that of the axes, in inches. The image is enlarged to hold their labels."""
     figure, png = Figure(size), io.BytesIO()
     ax = plot(*arguments, ax=figure.add_axes((0, 0, 1, 1), projection=projection))
     style.fit_figure(ax)

@@ -16,8 +16,9 @@ from jaxopt_swarm.studies.analysis.costs import (
     on_grid,
     pick,
     quantiles,
+    rank_pairs,
     signs,
-    standings,
+    trial_ranks,
 )
 
 _RESAMPLES = 1999
@@ -27,13 +28,13 @@ _RESAMPLED_AT_ONCE = 2**22
 class Friedman(NamedTuple):
     statistic: float
     p_value: float
-    critical_difference: float  # Nemenyi's: mean ranks further apart than this differ
+    critical_difference: float  # by Nemenyi's test, mean ranks further apart than this differ
 
 
 def bootstrap_interval(
     values: np.ndarray, statistic: Callable[..., Any], confidence: float = 0.95
 ) -> tuple[float, float]:
-    """A seeded percentile interval; `statistic` takes an `axis`."""
+    """A percentile bootstrap interval, with a fixed seed. `statistic` must take `axis=`."""
     if len(values) < 2:
         return math.nan, math.nan
     if np.ptp(values) == 0:
@@ -52,7 +53,7 @@ def bootstrap_interval(
 
 
 def deviation(values: np.ndarray, axis: int = -1) -> np.ndarray:
-    """The sample deviation, scaled first because squares of 1e-200 vanish."""
+    """The sample standard deviation. Values are scaled first, since 1e-200 squared underflows."""
     scale = np.abs(values).max() or 1.0
     return scale * np.std(values / scale, axis=axis, ddof=1)
 
@@ -60,7 +61,7 @@ def deviation(values: np.ndarray, axis: int = -1) -> np.ndarray:
 def summary(
     study: xr.Dataset, *, tolerance: float = 1e-6, confidence: float = 0.95
 ) -> pd.DataFrame:
-    """A row for each problem and algorithm.
+    """Statistics of the trials, with a row for each problem and algorithm.
 
     `best` to `std`, and the bootstrap interval of the mean, cover the feasible trials. `feasible`
     and `success` are shares of all the trials that ran; a success is within
@@ -96,7 +97,7 @@ def summary(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["problem", "algorithm"])
 
 
-def levels(study: xr.Dataset, by: str) -> np.ndarray:
+def typical_costs(study: xr.Dataset, by: str) -> np.ndarray:
     """The median or mean cost of each algorithm on each problem; NaN where no trial has run."""
     if by not in ("median", "mean"):
         raise ValueError(f"by must be 'median' or 'mean', got {by!r}.")
@@ -104,7 +105,7 @@ def levels(study: xr.Dataset, by: str) -> np.ndarray:
     median = quantiles(cost, [0.5])[0]
     if by == "median":
         return median
-    # Equal trials must have the same mean however many they are, which a plain sum can miss.
+    # Sum around the median, so that equal trials have exactly that mean, however many they are.
     centre = np.where(np.isfinite(median), median, 0)
     count = np.sum(~np.isnan(cost), axis=2)
     return centre + np.nansum(cost - centre[..., None], axis=2) / np.where(count, count, np.nan)
@@ -118,16 +119,12 @@ def ranks(study: xr.Dataset, *, by: str = "median") -> pd.DataFrame:
     left out.
     """
     study = on_grid(study)
-    level = levels(study, by)
+    level = typical_costs(study, by)
     whole = ~np.isnan(level).any(axis=0)
-    level, standing = level[:, whole], standings(study)[:, whole]
+    level, standing = level[:, whole], trial_ranks(study)[:, whole]
     among_failures = np.where(np.isinf(level), np.nanmean(standing, axis=2), 0)
-    places = [
-        stats.rankdata(np.unique(np.column_stack(pair), axis=0, return_inverse=True)[1].ravel())
-        for pair in zip(level.T, among_failures.T, strict=True)
-    ]
     return pd.DataFrame(
-        places,
+        list(map(rank_pairs, level.T, among_failures.T)),
         index=pd.Index(np.array(labels(study, "problem"))[whole], name="problem"),
         columns=pd.Index(labels(study, "algorithm"), name="algorithm"),
     )
@@ -161,13 +158,14 @@ def friedman(study: xr.Dataset, *, by: str = "median", alpha: float = 0.05) -> F
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
+    """The p-values with Holm's correction for multiple tests."""
     order = np.argsort(p_values)
     stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(stepped, 1)[np.argsort(order)]
 
 
 def reference_of(study: xr.Dataset, reference: str | None, by: str = "median") -> str:
-    """The label given, checked; by default, the algorithm with the best mean rank."""
+    """Check the reference's label. The default is the algorithm with the best mean rank."""
     names = labels(study, "algorithm")
     if reference is None:
         return str(mean_ranks(study, by=by).index[0])
@@ -190,7 +188,7 @@ def compare(
     study = on_grid(study)
     names = labels(study, "algorithm")
     first = names.index(reference_of(study, reference))
-    standing, rows = standings(study), []
+    standing, rows = trial_ranks(study), []
     for column, problem in enumerate(labels(study, "problem")):
         samples = [trials[~np.isnan(trials)] for trials in standing[:, column]]
         others = [i for i, s in enumerate(samples) if i != first and s.size and samples[first].size]
@@ -213,7 +211,7 @@ def _rank_sum(other: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
 def win_tie_loss(
     study: xr.Dataset, reference: str | None = None, *, alpha: float = 0.05
 ) -> pd.DataFrame:
-    """On how many problems the reference of `compare` beats, ties with and loses to each other."""
+    """Count the problems that the reference wins, ties and loses in `compare`, for each rival."""
     tests = compare(study, reference, alpha=alpha)
     counts = {outcome: tests["outcome"] == outcome for outcome in ("win", "tie", "loss")}
     table = pd.DataFrame(counts).assign(reference=tests["reference"])
@@ -223,7 +221,7 @@ def win_tie_loss(
 def signed_rank(
     study: xr.Dataset, reference: str | None = None, *, by: str = "median", alpha: float = 0.05
 ) -> pd.DataFrame:
-    """Wilcoxon's two-sided signed-rank test across problems, of `reference` against each other.
+    """Wilcoxon's two-sided signed-rank test across problems, of `reference` against each rival.
 
     A problem's difference is that of the two medians, or means, so problems with large values
     weigh most. A failed median or mean is infinitely bad. Problems on which the two are equal, or
@@ -232,7 +230,7 @@ def signed_rank(
     reference's side.
     """
     study = on_grid(study)
-    level = dict(zip(labels(study, "algorithm"), levels(study, by), strict=True))
+    level = dict(zip(labels(study, "algorithm"), typical_costs(study, by), strict=True))
     reference = reference_of(study, reference, by)
     own, rows = level.pop(reference), []
     for name, other in level.items():
@@ -244,7 +242,7 @@ def signed_rank(
         rows.append((reference, name, signed.size, *sums, p_value))
     columns = ["reference", "algorithm", "problems", "r_plus", "r_minus", "p_value"]
     table = pd.DataFrame(rows, columns=columns).set_index(columns[:2])
-    return _judged(table, table["r_plus"] > table["r_minus"], alpha)
+    return _with_outcomes(table, table["r_plus"] > table["r_minus"], alpha)
 
 
 def post_hoc(
@@ -264,9 +262,9 @@ def post_hoc(
     z = (others - means[reference]) / math.sqrt(count * (count + 1) / (6 * problems))
     table = pd.DataFrame({"mean_rank": others, "z": z, "p_value": 2 * stats.norm.sf(z.abs())})
     table = pd.concat({reference: table}, names=["reference"])
-    return _judged(table, table["z"] > 0, alpha if overall.p_value < alpha else 0)
+    return _with_outcomes(table, table["z"] > 0, alpha if overall.p_value < alpha else 0)
 
 
-def _judged(table: pd.DataFrame, ahead: pd.Series, alpha: float) -> pd.DataFrame:
+def _with_outcomes(table: pd.DataFrame, ahead: pd.Series, alpha: float) -> pd.DataFrame:
     adjusted = holm(table["p_value"].to_numpy(float))
     return table.assign(p_holm=adjusted, outcome=list(map(_outcome, adjusted < alpha, ahead)))

@@ -1,4 +1,4 @@
-"""Tables as terminal text, Markdown, LaTeX, CSV or HTML. The user's words stay words in each."""
+"""Formatting tables as terminal text, Markdown, LaTeX, CSV or HTML, with labels escaped."""
 
 import csv
 import html
@@ -6,6 +6,7 @@ import io
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,11 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    # After a row's \\, these would be read as its options.
+    # After the \\ that ends a row, LaTeX would read these two as options of that command.
     "[": "{[}",
     "*": "{*}",
     **{character: "\\" + character for character in "&%$#_{}"},
-    # pdfLaTeX has no Greek in text, and names such as (mu, lambda)-ES use it.
+    # pdfLaTeX prints Greek letters only in math mode, and names such as (mu, lambda)-ES use them.
     **{
         unicodedata.lookup(f"GREEK {size} LETTER {name.replace('mbda', 'mda')}"): rf"$\{name}$"
         for size, names in (("SMALL", _SMALL_GREEK), ("CAPITAL", _CAPITAL_GREEK))
@@ -69,8 +70,15 @@ def from_csv_cell(text: str) -> str:
 
 
 def latex_text(text: str) -> str:
-    """Text that LaTeX prints as it is."""
+    """Escape text, so that LaTeX prints it as it is."""
     return _one_line(unicodedata.normalize("NFC", text)).translate(str.maketrans(_LATEX))
+
+
+def latex_tabular(columns: str, *blocks: Iterable[Iterable[str]]) -> str:
+    """A booktabs table of cells that are LaTeX already, with a rule between blocks of rows."""
+    texts = ["".join(" & ".join(row) + " \\\\\n" for row in block) for block in blocks]
+    body = "\\midrule\n".join(filter(None, texts))
+    return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}"
 
 
 def _one_line(text: str) -> str:
@@ -105,10 +113,9 @@ def _markdown(rows: list[list[str]], numeric: list[bool]) -> str:
 
 
 def _latex(rows: list[list[str]], numeric: list[bool]) -> str:
-    heading, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
+    heading, *body = (map(latex_text, row) for row in rows)
     columns = "".join("r" if right else "l" for right in numeric)
-    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", heading, r"\midrule", *body]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+    return latex_tabular(columns, [heading], body) + "\n"
 
 
 def _html(rows: list[list[str]], numeric: list[bool]) -> str:

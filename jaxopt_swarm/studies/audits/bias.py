@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ERROR_FLOOR, THRESHOLD = 1e-8, 10
-# Each bias is the ratio of the errors in two forms.
+# Each bias is the ratio of the errors on two forms of the same functions.
 _RATIOS = {
     "centre": ("shifted", "plain"),
     "diagonal": ("shifted", "diagonal"),
@@ -29,10 +29,10 @@ _RATIOS = {
 def forms(name: str, dim: int, seed: int) -> dict[str, Problem]:
     """A function with its optimum where it was published, and in three other places."""
     plain, shifted = problems.get(name, dim), problems.get(name, dim, shift=seed)
-    # As far from the centre as the shifted optimum is, so that only the direction differs.
+    # The diagonal optimum is as far from the centre as the shifted one, so only directions differ.
     offset = np.sqrt(np.mean(shifted.x_opt**2)) * (-1) ** seed
     return {
-        # Placed where it already is, so that it compiles together with the next two.
+        # It is shifted by nothing, so that it shares a compiled program with the next two.
         "plain": placed(plain, plain.x_opt, None, is_fenced(name), plain.name),
         "shifted": shifted,
         "diagonal": placed(plain, np.full(dim, offset), None, is_fenced(name), plain.name),
@@ -61,19 +61,19 @@ def bias(
     A figure above 10 counts as bias. `error` is the geometric mean of the shifted errors.
 
     Args:
-        algorithms: as for `study`; a user's own are welcome.
+        algorithms: as for `study`. They may include your own.
         settings: `out`, `progress` and `sweep`, as for `study`.
     """
     import pandas as pd
 
     names = SUITES["scalable"]
-    posed = {
+    every_form = {
         f"{name} {form}": problem
         for index, name in enumerate(names)
         for form, problem in forms(name, dim, 100 * seed + index).items()
     }
     settings.update(trials=trials, max_evals=max_evals, seed=seed, dtype="float64", history=0)
-    result = study(algorithms, posed, **settings)
+    result = study(algorithms, every_form, **settings)
     errors = (result.best_f - result["f_opt"]).where(result.feasible, np.inf)
     logs = np.log(np.maximum(errors, ERROR_FLOOR).mean("trial"))
 

@@ -1,1 +1,1 @@
-"""From a study's definition to its trials, in one process or several."""
+"""Running a study: in this process, in a group of processes, or on an executor."""

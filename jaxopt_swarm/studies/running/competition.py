@@ -1,4 +1,4 @@
-"""Fitting a study's arguments to a competition's protocol."""
+"""Applying a competition's protocol to a study's arguments."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +33,7 @@ def dims(protocol: Protocol, dim: int | None) -> list[int]:
 
 
 def read_problems(protocol: Protocol, given: Any, dim: int | None) -> dict[str, Problem]:
-    """Labels always hold the dimension, so that a folder can take the others later."""
+    """Every label includes the dimension, so that other dimensions can be added to a folder."""
     if isinstance(given, Mapping):
         raise ValueError("Under a protocol, problems keep their own names: give them in a list.")
     problems = {}

@@ -1,4 +1,4 @@
-"""A study written as data: a TOML file, or the command line's flags."""
+"""Turning a TOML file, or the command line's flags, into the arguments of `study`."""
 
 import itertools
 import tomllib
@@ -23,7 +23,7 @@ KEYS = (
 
 
 def read_file(path: Path) -> dict[str, Any]:
-    """The file's settings under their canonical keys. Paths in it count from its own folder."""
+    """Read the file's settings under their usual spellings. Paths are relative to its folder."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no study file {str(path)!r}.")
     try:
@@ -34,7 +34,7 @@ def read_file(path: Path) -> dict[str, Any]:
     if "out" in settings:
         settings["out"] = path.parent / Path(str(settings["out"])).expanduser()
     for axis in settings.keys() & {"algorithms", "problems"}:
-        settings[axis] = [_anchored(entry, path.parent) for entry in _listed(settings[axis])]
+        settings[axis] = [_relative_to(entry, path.parent) for entry in _listed(settings[axis])]
     return settings
 
 
@@ -59,12 +59,12 @@ def _table(entry: Any) -> dict[str, Any]:
     table = {key.lower().replace("-", "_"): value for key, value in table.items()}
     if not isinstance(table.get("name"), str):
         raise ValueError(
-            f"Each algorithm or problem is a name, or a table with one; got {entry!r}."
+            f"Each algorithm or problem must be a name, or a table with a name; got {entry!r}."
         )
     return table
 
 
-def _anchored(entry: Any, folder: Path) -> dict[str, Any]:
+def _relative_to(entry: Any, folder: Path) -> dict[str, Any]:
     table = _table(entry)
     if is_reference(table["name"]):
         table["name"] = str(folder / Path(table["name"]).expanduser())
@@ -72,7 +72,7 @@ def _anchored(entry: Any, folder: Path) -> dict[str, Any]:
 
 
 def named_algorithm(name: str, options: Mapping[str, Any]) -> Algorithm:
-    """A registry name, or file.py:name for an algorithm or its class."""
+    """`name` is a built-in algorithm's, or is file.py:name for an algorithm or its class."""
     if not is_reference(name):
         return algorithms.get(name, **options)
     found = load_object(name)

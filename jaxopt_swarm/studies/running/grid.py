@@ -1,4 +1,4 @@
-"""Reading a study's algorithms and problems into labelled entries."""
+"""Giving each of a study's algorithms and problems a label of its own."""
 
 import dataclasses
 import itertools
@@ -20,7 +20,7 @@ from jaxopt_swarm.studies.origins import warn_of_moved_designs
 
 
 def _entries(kind: str, given: Any) -> list[tuple[str | None, Any]]:
-    """Pairs of a label, or None, and an item."""
+    """Each item with its label, which is None unless the items came in a dict."""
     if isinstance(given, Mapping):
         entries = [(str(label), item) for label, item in given.items()]
     else:
@@ -49,7 +49,7 @@ def _labelled(name: str, options: Mapping[str, Any]) -> str:
 
 
 def label_of(algorithm: Algorithm) -> str:
-    """Its name, with the options that are not at their defaults."""
+    """The algorithm's name, with the options that are not at their defaults."""
     name = registry.name_of(algorithm)
     defaults = {field.name: field.default for field in dataclasses.fields(algorithm)}
     if name in registry.ENTRIES:
@@ -59,7 +59,7 @@ def label_of(algorithm: Algorithm) -> str:
 
 
 def read_algorithms(given: Any, sweep: Mapping[str, Any] | None) -> dict[str, Algorithm]:
-    """A swept option multiplies each algorithm that has it."""
+    """An algorithm that has a swept option appears once for each of its values."""
     entries = [(label, as_algorithm(item)) for label, item in _entries("algorithm", given)]
     known = dict.fromkeys(option for _, algorithm in entries for option in _options(algorithm))
     swept = {}
@@ -84,7 +84,7 @@ def read_algorithms(given: Any, sweep: Mapping[str, Any] | None) -> dict[str, Al
 
 
 def read_labels(given: str | Iterable[str], algorithms: Mapping[str, Algorithm]) -> list[str]:
-    """The algorithms that are named by label. A bare name stands for all its variants."""
+    """The labels that `given` names. A name without options stands for all its variants."""
     labels = []
     for name in [given] if isinstance(given, str) else given:
         if name in algorithms:
@@ -99,7 +99,7 @@ def read_labels(given: str | Iterable[str], algorithms: Mapping[str, Algorithm])
 def named_problems(
     name: str, dim: int | None, shift: int | None = None, rotate: int | None = None
 ) -> list[Problem]:
-    """A problem or a suite. `dim` applies to scalable functions only."""
+    """The named problem, or those of the named suite. `dim` applies to scalable functions only."""
     try:
         members = SUITES[resolve("suite", name, SUITES, {"designs": "engineering"})]
     except ValueError:
@@ -112,7 +112,7 @@ def named_problems(
 
 
 def read_problems(given: Any, dim: int | None) -> dict[str, Problem]:
-    """Problems of one name are told apart by their dimension, and failing that by a number."""
+    """Problems with the same name get their dimension in the label, or else a number."""
     entries: list[tuple[str, Problem]] = []
     for label, item in _entries("problem", given):
         found = named_problems(item, dim) if isinstance(item, str) else [as_problem(item)]

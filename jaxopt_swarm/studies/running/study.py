@@ -94,15 +94,15 @@ def study(
             raise ValueError("Each of an executor's workers uses its own device: leave mesh out.")
     group = ProcessGroup(share and out is not None)
     with group.reporting_failure(), precision(dtype), contextlib.ExitStack() as stack:
-        chosen = grid.read_algorithms(algorithms, sweep)
+        algorithms = grid.read_algorithms(algorithms, sweep)
         if rules is None:
-            posed = grid.read_problems(problems, dim)
+            problems = grid.read_problems(problems, dim)
         else:
-            posed = competition.read_problems(rules, problems, dim)
+            problems = competition.read_problems(rules, problems, dim)
         # Describing an algorithm notices edits to its code, which the tasks must then reflect.
-        entries = {label: identity.of_algorithm(a, posed) for label, a in chosen.items()}
-        tasks = {label: SingleTask.of(problem) for label, problem in posed.items()}
-        redone = grid.read_labels(redo, chosen)
+        entries = {label: identity.of_algorithm(a, problems) for label, a in algorithms.items()}
+        tasks = {label: SingleTask.of(problem) for label, problem in problems.items()}
+        redone = grid.read_labels(redo, algorithms)
         settings = {
             **({} if rules is None else {"protocol": rules.name}),
             "seed": whole_number("seed", seed, 0),
@@ -117,21 +117,21 @@ def study(
             "settings": settings,
             "trials": whole_number("trials", trials, 1),
             "algorithms": entries,
-            "problems": identity.of_problems(posed, tasks, stored=False),
+            "problems": identity.of_problems(problems, tasks, stored=False),
             "environments": [identity.environment()],
         }
         _check_size(asked)
         grid_jobs = jobs.make_jobs(
-            chosen, posed, tasks, settings, mesh, jobs.uses_accelerator(mesh)
+            algorithms, problems, tasks, settings, mesh, jobs.uses_accelerator(mesh)
         )
         jobs.check_functions(grid_jobs)
         if out is not None or executor is not None:
-            asked["problems"] = identity.of_problems(posed, tasks, stored=True)
+            asked["problems"] = identity.of_problems(problems, tasks, stored=True)
 
         shown = progress is True or (progress is None and sys.stderr.isatty())
         if shown:
             progress = stack.enter_context(progress_bar())
-        stack.enter_context(failures_raised(hosts_of(posed.values())))
+        stack.enter_context(failures_raised(hosts_of(problems.values())))
 
         def fill(table: dataset.Table, folder: Folder | None) -> None:
             """Run this process's share of the missing trials, and keep each block as it ends."""

@@ -10,7 +10,7 @@ import jaxopt_swarm as js
 from jaxopt_swarm.kit.chaos import orbit
 from jaxopt_swarm.studies.audits.bias import forms
 from jaxopt_swarm.studies.audits.replication import claims, experiments
-from jaxopt_swarm.studies.audits.replication.figures import verdict
+from jaxopt_swarm.studies.audits.replication.verdicts import verdict
 from tests.studies.synthetic import study_of
 
 

@@ -47,7 +47,7 @@ def paper(
         "across_problems": tables.across_problems(draft),
         "figures": "\n".join(figure.latex for figure in drawn),
     }
-    # LaTeX can keep only so many floats waiting.
+    # LaTeX fails when too many floats wait for a place, and \clearpage places them.
     body = "\n".join(
         rf"\input{{{name}}}" + r"\clearpage" * (text.count(r"\caption") > 8)
         for name, text in parts.items()
@@ -63,6 +63,7 @@ def paper(
 
 
 def _signed(text: bytes) -> bytes:
+    """Add a first line with a checksum, by which a later call can tell if the file was edited."""
     return f"% Written by {SIGNATURE} ({hashlib.sha256(text).hexdigest()[:12]})\n".encode() + text
 
 
@@ -70,13 +71,13 @@ def _is_as_written(path: Path) -> bool:
     contents = path.read_bytes()
     if path.suffix == ".pdf":
         return SIGNATURE.encode() in contents
-    # Git on Windows changes line ends, which is no edit.
+    # Git on Windows changes line endings, and that must not count as an edit.
     contents = contents.replace(b"\r\n", b"\n")
     return contents == _signed(contents.partition(b"\n")[2])
 
 
 def _write(files: dict[str, bytes], root: Path) -> None:
-    """The folder may be the manuscript's own, with a references.bib that must survive."""
+    """Never overwrite a user's file: the folder may be the manuscript's, with its own BibTeX."""
     if root.exists() and not root.is_dir():
         raise NotADirectoryError(f"{root} is a file, but the tables and figures need a folder.")
     for path in (root / name for name in files):

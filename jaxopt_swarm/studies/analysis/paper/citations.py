@@ -37,7 +37,7 @@ ALGORITHMS = {
     "spso": ["clerc2012"],
     "woa": ["mirjalili2016woa"],
 }
-# What a suite's problems are called, and its sources. The designs have no single one.
+# The noun for a suite's problems, and its sources. The engineering designs have no single source.
 SUITES: dict[str, tuple[str, Sequence[str]]] = {
     "bbob": ("BBOB function", ["hansen2009"]),
     "cec2017": ("CEC 2017 function", ["awad2016"]),
@@ -48,7 +48,7 @@ SUITES: dict[str, tuple[str, Sequence[str]]] = {
 
 
 def of_algorithm(settings: Mapping[str, Any]) -> list[str]:
-    """From its stored settings. One that wraps another, as `Polished` does, cites that one."""
+    """The keys to cite, given stored settings. A wrapper like `Polished` cites what it wraps."""
     inner = [value for value in settings.values() if isinstance(value, Mapping)]
     own = ALGORITHMS.get(settings.get("name", ""), [])
     return own + [key for wrapped in inner for key in of_algorithm(wrapped)]
@@ -64,7 +64,7 @@ def known_entries() -> dict[str, str]:
 
 
 def bibliography(text: str) -> str:
-    """The entries that a text cites."""
+    """The BibTeX entries that a LaTeX text cites."""
     cited = [key for keys in re.findall(r"\\cite\{(.*?)\}", text) for key in keys.split(",")]
     entries = known_entries()
     return "".join(f"\n{entries[key]}" for key in dict.fromkeys(cited))

@@ -1,4 +1,4 @@
-"""What the parts of a manuscript share: the study, its names in print, and the reference."""
+"""What the parts of a manuscript share: the study, the printed names, and the reference."""
 
 import re
 from collections.abc import Sequence
@@ -15,9 +15,10 @@ from jaxopt_swarm.studies.origins import is_cec, suite_and_number
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
 SIGNATURE = "jaxopt-swarm report --paper"
+# Papers print means, so their ranks and tests use means too.
 BY = "mean"
-# The other algorithms' names are printed in capitals.
-_IN_PRINT = {
+# An algorithm that is not listed here is printed as its name in capitals.
+_PRINTED_NAMES = {
     "cmaes": "CMA-ES",
     "jso": "jSO",
     "krill_herd": "KH",
@@ -78,7 +79,7 @@ def _distinct(known: list[str], names: list[str]) -> dict[str, str]:
 
 
 def _algorithm_names(study: xr.Dataset) -> list[str]:
-    """A label that the user chose stays as it is."""
+    """The usual abbreviations, such as L-SHADE. A label that the user chose stays as it is."""
     names = []
     for entry, label in zip(
         entries(study, "algorithm").values(), marked_labels(study), strict=True
@@ -86,13 +87,13 @@ def _algorithm_names(study: xr.Dataset) -> list[str]:
         name = entry.get("settings", {}).get("name")
         if name in registry.ENTRIES and re.match(rf"{name}($| ?\()", label):
             options = re.sub(r"^\(", " (", label.removeprefix(name))
-            label = _IN_PRINT.get(name, name.upper()) + options
+            label = _PRINTED_NAMES.get(name, name.upper()) + options
         names.append(label)
     return names
 
 
 def _problem_names(study: xr.Dataset) -> list[str]:
-    """The functions of one CEC suite go by their numbers."""
+    """If all the problems are from one CEC suite, they are printed as F1, F3 and so on."""
     known, origins = labels(study, "problem"), study["origin"].values
     if len({suite_and_number(origin)[0] for origin in origins}) > 1 or not is_cec(origins[0]):
         return known
@@ -101,8 +102,8 @@ def _problem_names(study: xr.Dataset) -> list[str]:
     return [re.sub(r"^(F\d+)_(\d+)d$", r"\1" + ending, name) for name in short]
 
 
-def in_parts(items: Sequence[Any], most: int) -> list[list[Any]]:
-    """As few parts as will do, of nearly equal length."""
+def split_evenly(items: Sequence[Any], most: int) -> list[list[Any]]:
+    """Split into as few parts of at most `most` items as possible, of nearly equal length."""
     count = max(-(-len(items) // most), 1)
     return [[items[i] for i in part] for part in np.array_split(np.arange(len(items)), count)]
 
@@ -111,12 +112,14 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def floating(kind: str, label: str, caption: str, body: str, part: int = 0, parts: int = 1) -> str:
-    """A table or figure, which may be one part of several. The first has the plain label."""
+def latex_float(
+    kind: str, label: str, caption: str, body: str, part: int = 0, parts: int = 1
+) -> str:
+    """A LaTeX table or figure environment. Parts after the first get a number in their label."""
     if parts > 1:
         caption += f" Part {part + 1} of {parts}."
     heading = rf"\caption{{{caption}}}\label{{{label}{f'-{part + 1}' * (part > 0)}}}"
     inside = [heading, r"\medskip", body] if kind.startswith("table") else [body, heading]
     lines = [rf"\begin{{{kind}}}[tp]", r"\centering", *inside, rf"\end{{{kind}}}"]
-    # LaTeX can keep only so many floats waiting.
+    # LaTeX fails when too many floats wait for a place, and \clearpage places them.
     return "\n".join(lines + [r"\clearpage"] * (part % 16 == 15)) + "\n"

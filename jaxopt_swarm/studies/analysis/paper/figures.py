@@ -1,4 +1,4 @@
-"""The figures of a manuscript: PDF at the width of a column, with nothing told by colour alone."""
+"""The figures of a manuscript: PDF files one column wide, which can be read in greyscale."""
 
 import io
 import math
@@ -13,13 +13,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, NullLocator
 
-from jaxopt_swarm.studies.analysis.costs import by_cec_rules
-from jaxopt_swarm.studies.analysis.paper.draft import BY, SIGNATURE, Draft, floating, in_parts
+from jaxopt_swarm.studies.analysis.costs import reported_as_errors
+from jaxopt_swarm.studies.analysis.paper.draft import (
+    BY,
+    SIGNATURE,
+    Draft,
+    latex_float,
+    split_evenly,
+)
 from jaxopt_swarm.studies.analysis.plots import curves, rankings, style
 
-# Inches: a column of an IEEE or Elsevier page, and the most that a figure takes of its height.
+# In inches: the width of a column of an IEEE or Elsevier page, and a figure's greatest height.
 _WIDTH, _HEIGHT = 3.45, 7.6
-_PANEL, _LINE = 1.3, 0.115
+_PANEL_HEIGHT, _LINE_HEIGHT = 1.3, 0.115
 _STYLE: Any = {
     "font.size": 7,
     "font.family": "STIXGeneral",
@@ -34,29 +40,30 @@ _STYLE: Any = {
     # Publishers refuse the default, Type 3 fonts.
     "pdf.fonttype": 42,
 }
-# Dark enough to print. The three lengths share no factor, so no two lines look alike in grey.
+# The colours are dark enough to print. The three lists' lengths share no factor, so that many
+# lines can be drawn before a pair of dashes and marker repeats.
 _COLOURS = ("black", "#0072b2", "#d55e00", "#007a5a", "#a0468c", "#8a6d00", "#555555")
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (4, 1, 1, 1)))
 _MARKERS = "os^vD<>Xp*h"
 
 
-class Drawn(NamedTuple):
+class PdfFigure(NamedTuple):
     name: str
     pdf: bytes
     latex: str
 
 
-def draw(draft: Draft) -> list[Drawn]:
+def draw(draft: Draft) -> list[PdfFigure]:
     with matplotlib.style.context(["default", _STYLE]):
         return [*_convergence(draft), *_boxes(draft), *_ranks(draft)]
 
 
-def _saved(figure: Figure, stem: str, caption: str, part: int = 0, parts: int = 1) -> Drawn:
+def _saved(figure: Figure, stem: str, caption: str, part: int = 0, parts: int = 1) -> PdfFigure:
     pdf, name = io.BytesIO(), stem + f"-{part + 1}" * (part > 0) + ".pdf"
     figure.savefig(pdf, format="pdf", metadata={"Creator": SIGNATURE, "CreationDate": None})
     body = rf"\includegraphics[width=\columnwidth,height=0.85\textheight,keepaspectratio]{{{name}}}"
-    return Drawn(
-        name, pdf.getvalue(), floating("figure", f"fig:{stem}", caption, body, part, parts)
+    return PdfFigure(
+        name, pdf.getvalue(), latex_float("figure", f"fig:{stem}", caption, body, part, parts)
     )
 
 
@@ -65,15 +72,17 @@ def _name(text: str, width: int) -> str:
 
 
 def _floor(draft: Draft) -> str:
-    return " CEC errors below $10^{-8}$ are drawn at 0." * bool(by_cec_rules(draft.study).any())
+    return " CEC errors below $10^{-8}$ are drawn at 0." * bool(
+        reported_as_errors(draft.study).any()
+    )
 
 
 def _grids(
     draft: Draft, panel: Callable[[Axes, int], None], height: float, above: float = 0
 ) -> list[Figure]:
-    """Two panels abreast, one for each problem. `above` is the room for a legend."""
+    """Figures with a panel for each problem, in two columns. `above` is the legend's height."""
     figures, titles = [], list(draft.problems.values())
-    for columns in in_parts(range(len(titles)), 2 * max(int((_HEIGHT - above) / height), 1)):
+    for columns in split_evenly(range(len(titles)), 2 * max(int((_HEIGHT - above) / height), 1)):
         rows = math.ceil(len(columns) / 2)
         figure = Figure((_WIDTH, above + rows * height), layout="constrained")
         for place, column in enumerate(columns):
@@ -86,7 +95,7 @@ def _grids(
     return figures
 
 
-def _look(row: int) -> dict[str, Any]:
+def _line_style(row: int) -> dict[str, Any]:
     return {
         "color": _COLOURS[row % len(_COLOURS)],
         "linestyle": _DASHES[row % len(_DASHES)],
@@ -98,7 +107,7 @@ def _look(row: int) -> dict[str, Any]:
     }
 
 
-def _convergence(draft: Draft) -> Iterator[Drawn]:
+def _convergence(draft: Draft) -> Iterator[PdfFigure]:
     study = draft.study
     if "curve_f" not in study:
         return
@@ -108,22 +117,24 @@ def _convergence(draft: Draft) -> Iterator[Drawn]:
         return
 
     def panel(ax: Axes, column: int) -> None:
-        courses = curves.courses(study, column, [0.5])
-        for row, (evals, (median,)) in courses.items():
-            # Staggered, so that lines which coincide still show their markers.
+        quantile_curves = curves.quantile_curves(study, column, [0.5])
+        for row, (evals, (median,)) in quantile_curves.items():
+            # The markers are staggered, so that they still show where lines coincide.
             gap = len(evals) // 4
             every = (gap * (rows.index(row) + 1) // (len(rows) + 1), gap)
-            ax.plot(evals, median, markevery=every, **_look(row))
-        drawn = np.concatenate([[], *(levels[0] for _, levels in courses.values())])
+            ax.plot(evals, median, markevery=every, **_line_style(row))
+        drawn = np.concatenate([[], *(levels[0] for _, levels in quantile_curves.values())])
         style.value_axis(ax, "y", study, column, drawn, brief=True)
         ax.xaxis.set_major_formatter(EngFormatter(sep=""))
         ax.locator_params("x", nbins=4)
         ax.grid()
 
     longest = max(len(line) for name in names for line in name.split("\n"))
-    abreast = min(78 // (longest + 10), len(names))
+    legend_columns = min(78 // (longest + 10), len(names))
     lines = sum(name.count("\n") + 1 for name in names)
-    figures = _grids(draft, panel, _PANEL, 0.1 + 1.2 * _LINE * math.ceil(lines / abreast))
+    figures = _grids(
+        draft, panel, _PANEL_HEIGHT, 0.1 + 1.2 * _LINE_HEIGHT * math.ceil(lines / legend_columns)
+    )
     caption = "The median of the best result so far, over the evaluations spent." + _floor(draft)
     if len(rows) < len(draft.algorithms):
         caption += " Algorithms without recorded curves are left out."
@@ -131,10 +142,10 @@ def _convergence(draft: Draft) -> Iterator[Drawn]:
         for ax in figure.axes[-2:]:
             ax.set_xlabel("evaluations")
         figure.legend(
-            [Line2D([], [], **_look(row)) for row in rows],
+            [Line2D([], [], **_line_style(row)) for row in rows],
             names,
             loc="outside upper center",
-            ncols=abreast,
+            ncols=legend_columns,
             frameon=False,
             handlelength=3,
             columnspacing=1,
@@ -143,7 +154,7 @@ def _convergence(draft: Draft) -> Iterator[Drawn]:
         yield _saved(figure, "convergence", caption, part, len(figures))
 
 
-def _boxes(draft: Draft) -> Iterator[Drawn]:
+def _boxes(draft: Draft) -> Iterator[PdfFigure]:
     names = [_name(name, 18) for name in draft.algorithms.values()]
 
     def panel(ax: Axes, column: int) -> None:
@@ -167,7 +178,7 @@ def _boxes(draft: Draft) -> Iterator[Drawn]:
         ax.grid(axis="x")
 
     lines = len(names) * max(name.count("\n") + 1 for name in names)
-    figures = _grids(draft, panel, 0.65 + _LINE * lines)
+    figures = _grids(draft, panel, 0.65 + _LINE_HEIGHT * lines)
     caption = (
         "The final results of the feasible trials: medians, quartiles, and whiskers that reach at "
         "most 1.5 times the box's length." + _floor(draft)
@@ -176,13 +187,13 @@ def _boxes(draft: Draft) -> Iterator[Drawn]:
         yield _saved(figure, "boxes", caption, part, len(figures))
 
 
-def _ranks(draft: Draft) -> Iterator[Drawn]:
+def _ranks(draft: Draft) -> Iterator[PdfFigure]:
     count = len(draft.algorithms)
     if count < 3 or draft.ranked < 2:
         return
     names = [textwrap.fill(name, 18) for name in draft.algorithms.values()]
     lines = max(name.count("\n") + 1 for name in names)
-    # The names hold the titles' marks already.
+    # The titles are blanked, or "(repaired)" would be added to a name a second time.
     named = draft.study.assign_coords(algorithm=names, title=("algorithm", [""] * count))
     figure = Figure(layout="constrained")
     ax = rankings.critical_difference(named, by=BY, ax=figure.add_subplot())
@@ -191,7 +202,7 @@ def _ranks(draft: Draft) -> Iterator[Drawn]:
     for line in ax.lines:
         line.set(color="black", linewidth=0.55 * line.get_linewidth())
     ax.locator_params("x", nbins=8)
-    figure.set_size_inches(_WIDTH, 0.45 + 1.15 * _LINE * lines * max(ax.get_ylim()))
+    figure.set_size_inches(_WIDTH, 0.45 + 1.15 * _LINE_HEIGHT * lines * max(ax.get_ylim()))
     caption = (
         "Mean ranks; 1 is best. A bar joins algorithms that Nemenyi's test, which compares all "
         rf"pairs, does not tell apart at 5\% ({verdict})."

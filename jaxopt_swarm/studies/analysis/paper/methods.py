@@ -1,4 +1,4 @@
-"""A paragraph of methods, from what the study recorded."""
+"""Writing a manuscript's paragraph of methods from what the study recorded."""
 
 import re
 import textwrap
@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import xarray as xr
 
-from jaxopt_swarm.studies.analysis.costs import by_cec_rules, entries, manifest
+from jaxopt_swarm.studies.analysis.costs import entries, manifest, reported_as_errors
 from jaxopt_swarm.studies.analysis.paper import citations
 from jaxopt_swarm.studies.analysis.paper.draft import Draft, listed
 from jaxopt_swarm.studies.analysis.tables import latex_text
@@ -106,7 +106,7 @@ def _runs(draft: Draft) -> Iterator[str]:
             f"The results of {listed(names)} were obtained separately, with "
             f"{_trials(study.isel(algorithm=sources))} on a problem."
         )
-    if by_cec_rules(study).any():
+    if reported_as_errors(study).any():
         yield (
             "On the CEC functions we report the error, which is the best value found less the "
             "optimum, and count errors below $10^{-8}$ as zero."
@@ -116,7 +116,7 @@ def _runs(draft: Draft) -> Iterator[str]:
 
 
 def _device(environment: dict[str, str]) -> str:
-    """From "cpu: cpu, x86_64" or "gpu: NVIDIA A100, x86_64"."""
+    """Put a stored device, such as "cpu: cpu, x86_64" or "gpu: NVIDIA A100, x86_64", in words."""
     platform, _, rest = environment["device"].partition(": ")
     kind, _, architecture = rest.rpartition(", ")
     return f"a CPU ({architecture})" if platform == "cpu" else f"a {platform.upper()} ({kind})"

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_swarm.studies.analysis import overview, statistics
-from jaxopt_swarm.studies.analysis.costs import by_cec_rules
-from jaxopt_swarm.studies.analysis.paper.draft import BY, Draft, floating, in_parts
-from jaxopt_swarm.studies.analysis.tables import latex_text
+from jaxopt_swarm.studies.analysis.costs import reported_as_errors
+from jaxopt_swarm.studies.analysis.paper.draft import BY, Draft, latex_float, split_evenly
+from jaxopt_swarm.studies.analysis.tables import latex_tabular, latex_text
 
-# What fits on a page 17 cm wide in \scriptsize.
+# So many characters and rows of \scriptsize fit on a page that is 17 cm wide.
 _CHARACTERS, _ROWS = 135, 45
 _LONGEST_NAME, _SETTINGS_ROWS = 24, 16
 _SIGNS = {"win": "$+$", "tie": "$=$", "loss": "$-$"}
@@ -23,7 +23,7 @@ Row = list[str]
 
 
 def scientific(value: float, digits: int) -> str:
-    """As 1.23E+04, with true signs."""
+    """Format as 1.23E+04, with the signs in math mode so that a minus is no hyphen."""
     if not math.isfinite(value):
         return _ABSENT
     return f"{value + 0.0:.{digits - 1}E}".replace("-", "$-$").replace("+", "$+$")
@@ -42,13 +42,11 @@ def _wrapped(name: str, width: int, side: str) -> str:
 
 
 def _tabular(columns: str, *blocks: Iterable[Row]) -> str:
-    """Blocks of rows between rules. It shrinks if the page is narrower still."""
-    texts = ["".join(" & ".join(row) + " \\\\\n" for row in block) for block in blocks]
-    body = "\\midrule\n".join(filter(None, texts))
+    """A table in small type, which shrinks further if it is wider than the line."""
     return (
         "\\scriptsize\\setlength{\\tabcolsep}{4pt}\\renewcommand{\\arraystretch}{1.15}\n"
         "\\resizebox{\\ifdim\\width>\\linewidth\\linewidth\\else\\width\\fi}{!}{%\n"
-        f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\\bottomrule\n\\end{{tabular}}}}"
+        f"{latex_tabular(columns, *blocks)}}}"
     )
 
 
@@ -61,14 +59,15 @@ def _grid(
     repeated: list[str],
     foot: Mapping[str, Mapping[str, str]],
 ) -> str:
-    """A row for each problem and a column for each algorithm; `width` is a cell's, in characters.
+    """A table with a row for each problem and a column for each algorithm, split to fit pages.
 
-    The `repeated` algorithms are in every part, and the foot follows the last problem.
+    `width` is that of a cell, in characters. The `repeated` algorithms appear in every part, and
+    the rows of `foot` follow the last problem.
     """
     longest = max(map(len, draft.problems.values()))
     room = _CHARACTERS - min(longest, _LONGEST_NAME)
-    across = in_parts(draft.others, max(room // width - len(repeated), 1))
-    down = in_parts(list(draft.problems), _ROWS // math.ceil(max(longest, 1) / _LONGEST_NAME))
+    across = split_evenly(draft.others, max(room // width - len(repeated), 1))
+    down = split_evenly(list(draft.problems), _ROWS // math.ceil(max(longest, 1) / _LONGEST_NAME))
     parts = []
     for part, (others, problems) in enumerate(itertools.product(across, down)):
         shown = repeated + others
@@ -84,14 +83,14 @@ def _grid(
             if problems is down[-1]
         ]
         table = _tabular("l" + "r" * len(shown), [head], body, totals)
-        parts.append(floating("table*", label, caption, table, part, len(across) * len(down)))
+        parts.append(latex_float("table*", label, caption, table, part, len(across) * len(down)))
     return "\n".join(parts)
 
 
 def _leaders(draft: Draft) -> set[tuple[str, str]]:
-    """The best on each problem, among the algorithms that have run it."""
+    """Pairs of a problem and an algorithm that is best on it, among those that have run it."""
     study, found = draft.study, set()
-    for column, ran in enumerate(~np.isnan(statistics.levels(study, BY).T)):
+    for column, ran in enumerate(~np.isnan(statistics.typical_costs(study, BY).T)):
         if ran.sum() > 1:
             places = statistics.ranks(study.isel(algorithm=ran, problem=[column]), by=BY).iloc[0]
             found |= {(places.name, name) for name in places.index[places == places.min()]}
@@ -99,7 +98,7 @@ def _leaders(draft: Draft) -> set[tuple[str, str]]:
 
 
 def results(draft: Draft) -> str:
-    """Mean and deviation, with the best in bold, the tests' signs, and totals at the foot."""
+    """The table of means and deviations, with the best in bold, the tests' signs, and totals."""
     study, summary, leaders = draft.study, overview.values(draft.study).table, _leaders(draft)
     outcomes = statistics.compare(study, draft.reference)["outcome"].to_dict()
     failures = (summary["trials"] * (1 - summary["feasible"])).fillna(0).round().astype(int)
@@ -117,7 +116,7 @@ def results(draft: Draft) -> str:
             return text
         return f"{text} " + _SIGNS.get(outcomes.get((problem, algorithm)), r"\phantom{$+$}")
 
-    cec = by_cec_rules(study)
+    cec = reported_as_errors(study)
     what = "final errors" if cec.all() or study.attrs.get("best_f") == "errors" else "final values"
     if cec.any() and not cec.all():
         what += " (errors for the CEC problems)"
@@ -172,7 +171,7 @@ def p_values(draft: Draft) -> str:
 
 
 def across_problems(draft: Draft) -> str:
-    """The signed-rank test, and Holm's procedure after Friedman's."""
+    """The tables of the signed-rank test, and of Holm's procedure after Friedman's test."""
     if not draft.others or draft.ranked < 2:
         return ""
     study, reference = draft.study, draft.name(draft.reference)
@@ -243,8 +242,8 @@ def settings(draft: Draft) -> str:
 def _long(
     kind: str, label: str, caption: str, columns: str, head: Row, body: list[Row], most: int
 ) -> str:
-    parts = in_parts(body, most)
+    parts = split_evenly(body, most)
     return "".join(
-        floating(kind, label, caption, _tabular(columns, [head], rows), part, len(parts))
+        latex_float(kind, label, caption, _tabular(columns, [head], rows), part, len(parts))
         for part, rows in enumerate(parts)
     )

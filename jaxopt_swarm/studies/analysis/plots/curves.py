@@ -19,7 +19,7 @@ def _with_curves(study: xr.Dataset) -> xr.Dataset:
 
 
 def _costs_at(study: xr.Dataset, row: int, column: int, evals: np.ndarray) -> np.ndarray:
-    """Each trial's best cost as last recorded at each count; +inf before a feasible one."""
+    """Each trial's last recorded cost at each count of evaluations; +inf until it is feasible."""
     ran = study.status.values[row, column] != NOT_RUN
     spent = study.curve_evals.values[row, column][ran]
     curve = signs(study)[column] * study.curve_f.values[row, column][ran].astype(float)
@@ -36,16 +36,16 @@ def convergence(
     band: tuple[float, float] = (0.25, 0.75),
     ax: Axes | None = None,
 ) -> Axes:
-    """The median best value over evaluations, in a band of quantiles.
+    """Plot the median of the best value against evaluations, with a band between quantiles.
 
     A line begins once most trials have a feasible point.
     """
     study = _with_curves(study)
     column, ax = pick(study, "problem", problem), style.axes(ax)
     lines, drawn, entries, names = [], [np.empty(0)], [], style.names(study)
-    for row, (evals, levels) in courses(study, column, [band[0], 0.5, band[1]]).items():
+    for row, (evals, levels) in quantile_curves(study, column, [band[0], 0.5, band[1]]).items():
         low, median, high = levels
-        lines += ax.plot(evals, median, linewidth=1.6, **style.look(row))
+        lines += ax.plot(evals, median, linewidth=1.6, **style.line_style(row))
         ax.fill_between(evals, low, high, color=lines[-1].get_color(), alpha=0.13, linewidth=0)
         drawn.append(levels.ravel())
         entries.append(names[row] + " (mostly failed)" * bool(np.isnan(median).all()))
@@ -56,23 +56,23 @@ def convergence(
     return ax
 
 
-def courses(
+def quantile_curves(
     study: xr.Dataset, column: int, shares: list[float]
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """For each algorithm that has curves: evaluations, and quantiles of the best value there."""
+    """For each algorithm with curves, counts of evaluations and the best value's quantiles."""
     found = {}
     for row, spent in enumerate(study.curve_evals.values[:, column]):
         if spent.any():
             evals = np.linspace(spent[spent > 0].min(), spent.max(), _POINTS)
             levels = quantiles(_costs_at(study, row, column, evals), shares, axis=0)
-            levels = style.shown(study, column, signs(study)[column] * levels)
+            levels = style.as_plotted(study, column, signs(study)[column] * levels)
             found[row] = evals, np.where(np.isfinite(levels), levels, np.nan)
     return found
 
 
 def final_values(study: xr.Dataset, column: int) -> list[np.ndarray]:
     """Each algorithm's feasible results."""
-    values = style.shown(study, column, study.best_f.values[:, column])
+    values = style.as_plotted(study, column, study.best_f.values[:, column])
     return [row[good] for row, good in zip(values, study.feasible.values[:, column], strict=True)]
 
 
@@ -96,7 +96,7 @@ def boxes(study: xr.Dataset, problem: str | None = None, *, ax: Axes | None = No
         flierprops={"markersize": 3},
     )
     for index, box in enumerate(drawing["boxes"]):
-        box.set_facecolor((style.look(index)["color"], 0.6))
+        box.set_facecolor((style.line_style(index)["color"], 0.6))
     style.value_axis(ax, "x", study, column, np.concatenate(samples))
     ax.invert_yaxis()
     ax.set_title(style.text(labels(study, "problem")[column]))
@@ -105,7 +105,7 @@ def boxes(study: xr.Dataset, problem: str | None = None, *, ax: Axes | None = No
 
 
 def targets(study: xr.Dataset, *, errors: np.ndarray | None = None, ax: Axes | None = None) -> Axes:
-    """The share of (problem, trial, target) triples reached, over evaluations.
+    """Plot the share of (problem, trial, target) triples reached against evaluations.
 
     The targets are `errors` above the optimum, by default 51 from 1e2 to 1e-8. Where the optimum
     is unknown, the best value in the study stands in.
@@ -121,7 +121,7 @@ def targets(study: xr.Dataset, *, errors: np.ndarray | None = None, ax: Axes | N
         evals = np.geomspace(spent[row][spent[row] > 0].min(), spent[row].max() + 0.5, _POINTS)
         gaps = (_costs_at(study, row, column, evals) - optima[column] for column in columns)
         shares = np.array([1 - np.searchsorted(errors, gap).mean(0) / len(errors) for gap in gaps])
-        lines += ax.plot(evals, shares.mean(axis=0), linewidth=1.6, **style.look(row))
+        lines += ax.plot(evals, shares.mean(axis=0), linewidth=1.6, **style.line_style(row))
     ax.set(xscale="log", ylim=(0, 1.02), xlabel="evaluations", ylabel="share of targets reached")
     ax.grid(alpha=0.25)
     style.legend(ax, lines, [names[row] for row in rows])

@@ -18,7 +18,7 @@ from jaxopt_swarm.studies.analysis.plots import style
 def _slice(
     problem: Problem, variables: tuple[int, int], through: PyTree, points: int
 ) -> tuple[np.ndarray, ...]:
-    """A grid over two variables: their values, f, and whether each point is feasible."""
+    """Evaluate a grid over two variables. Returns the two coordinates, f and feasibility."""
     if len(set(variables)) != 2 or not all(0 <= index < problem.dim for index in variables):
         raise ValueError(f"Name two of the problem's {problem.dim} variables, got {variables}.")
     lower, upper = map(bounds.flatten_known, (problem.lower, problem.upper))
@@ -59,10 +59,10 @@ def landscape(
     points: int = 201,
     ax: Axes | None = None,
 ) -> Axes:
-    """Contours over two variables, with infeasible ground hatched and the optimum starred.
+    """Contours over two variables, with infeasible regions hatched and the optimum starred.
 
-    The others stay at `through`: by default the optimum, or else the box's centre. Each colour
-    covers an equal area, which suits any range of values.
+    The other variables stay at `through`: by default the optimum, or else the box's centre. Each
+    colour covers an equal area, which suits any range of values.
     """
     first, second, f, feasible = _slice(problem, variables, through, points)
     ax, finite = style.axes(ax, (6.2, 5)), np.ma.compressed(f)
@@ -111,7 +111,7 @@ def surface(
 
 
 def _positions(result: Result, variables: tuple[int, int]) -> np.ndarray:
-    """(records, members, 2)"""
+    """The members' recorded positions in two variables, with shape (records, members, 2)."""
     if result.history is None or result.history.positions is None or np.ndim(result.best_f):
         raise ValueError("This plot needs one trial with its positions: run(..., positions=True).")
     leaves = [

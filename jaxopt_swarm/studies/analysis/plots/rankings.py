@@ -47,7 +47,9 @@ def rank_radar(study: xr.Dataset, *, by: str = "median", ax: Axes | None = None)
             if index in leaders
             else {"linewidth": 0.9, "alpha": 0.6}
         )
-        lines += ax.plot(angles, np.resize(places, len(angles)), **weight, **style.look(index))
+        lines += ax.plot(
+            angles, np.resize(places, len(angles)), **weight, **style.line_style(index)
+        )
     ax.set_xticks(angles[:-1], map(style.text, table.index), fontsize="small")
     for label, angle in zip(ax.get_xticklabels(), angles, strict=False):
         label.set_horizontalalignment(
@@ -70,7 +72,7 @@ def critical_difference(
 ) -> Axes:
     """Demsar's diagram: mean ranks, with a bar over each group that Nemenyi's test cannot split.
 
-    Two algorithms are joined unless the signed-rank test tells them apart.
+    If there are only two algorithms, the signed-rank test decides whether they are joined.
     """
     test, means = friedman(study, by=by, alpha=alpha), ranks(study, by=by).mean().to_numpy()
     order, count = np.argsort(means, kind="stable"), len(means)
@@ -100,7 +102,7 @@ def critical_difference(
         ax.plot(
             [mean, mean, edge],
             [0, depth, depth],
-            color=style.look(order[place])["color"],
+            color=style.line_style(order[place])["color"],
             linewidth=1.2,
         )
         words = f"{name} ({mean:.2f}) " if left else f" ({mean:.2f}) {name}"

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
 from jaxopt_swarm.studies.analysis.costs import (
-    by_cec_rules,
     floored,
     marked_labels,
+    reported_as_errors,
     resolution,
     signs,
 )
@@ -35,7 +35,7 @@ def axes(
 
 
 def text(label: Any) -> str:
-    """A user's label, kept from being read as mathtext."""
+    """Escape a user's label, so that matplotlib does not read it as mathtext."""
     return str(label).replace("$", r"\$")
 
 
@@ -43,13 +43,13 @@ def names(study: xr.Dataset) -> list[str]:
     return [text(label) for label in marked_labels(study)]
 
 
-def look(index: int) -> dict[str, Any]:
-    """Ten colours, and then the same again with other dashes."""
+def line_style(index: int) -> dict[str, Any]:
+    """The colour and dashes of a line. After ten lines, the colours repeat with other dashes."""
     return {"color": mpl.colormaps["tab10"](index % 10), "linestyle": _DASHES[index // 10 % 4]}
 
 
 def legend(ax: Axes, handles: list[Any], entries: list[str], gap: float = 0.05) -> None:
-    """To the right of the axes, `gap` inches away."""
+    """Put a legend to the right of the axes, `gap` inches away."""
     columns = 1 + max(len(entries) - 1, 0) // 18
     beside = ax.transAxes + ScaledTranslation(gap, 0, ax.figure.dpi_scale_trans)
     ax.legend(
@@ -65,7 +65,7 @@ def legend(ax: Axes, handles: list[Any], entries: list[str], gap: float = 0.05) 
 
 
 def fit_figure(ax: Any, margin: float = 0.1) -> None:
-    """Size the figure to these axes and their text, where a layout engine would clip or crush."""
+    """Resize the figure around the axes and labels. A layout engine would shrink the axes."""
     figure = ax.figure
     figure.set_layout_engine("none")
     inches = figure.dpi_scale_trans.inverted()
@@ -75,8 +75,8 @@ def fit_figure(ax: Any, margin: float = 0.1) -> None:
     ax.set_position([*(inner.p0 - whole.p0) / whole.size, *inner.size / whole.size])
 
 
-def shown(study: xr.Dataset, column: int, values: np.ndarray) -> np.ndarray:
-    """Values as errors, where the optimum is known."""
+def as_plotted(study: xr.Dataset, column: int, values: np.ndarray) -> np.ndarray:
+    """Values as they are plotted: as errors if the optimum is known, and otherwise unchanged."""
     f_opt, values = study["f_opt"].values[column], floored(study, column, values)
     return values if np.isnan(f_opt) else signs(study)[column] * (values - f_opt)
 
@@ -84,9 +84,9 @@ def shown(study: xr.Dataset, column: int, values: np.ndarray) -> np.ndarray:
 def value_axis(
     ax: Axes, axis: str, study: xr.Dataset, column: int, values: np.ndarray, brief: bool = False
 ) -> None:
-    """Scale an axis to values that are `shown`, and label it with any floor that they meet.
+    """Scale an axis to values from `as_plotted`, and name in its label any floor that they reach.
 
-    `brief` suits a small panel, whose caption states the CEC suites' floor.
+    `brief` gives a shorter label and fewer ticks, for a paper's small panels.
     """
     values = values[np.isfinite(values)]
     linear_below, floors = _scale_to(ax, values, axis, brief), []
@@ -95,7 +95,7 @@ def value_axis(
         name = "error" if brief else "error of the best value"
         if gap := resolution(study, column, values):
             floors.append(f"resolution {gap:.1g}")
-        elif not brief and by_cec_rules(study)[column] and (values == 0).any():
+        elif not brief and reported_as_errors(study)[column] and (values == 0).any():
             floors.append(f"0 below {FLOOR:g}")
     if (np.abs(values[values != 0]) < linear_below).any():
         floors.append(f"linear below {linear_below:g}")
@@ -110,7 +110,7 @@ def value_axis(
 
 
 def _scale_to(ax: Axes, values: np.ndarray, axis: str, small: bool) -> float:
-    """Linear for a narrow range, and otherwise logarithmic, with room for zero and below.
+    """Choose a linear scale for a narrow range, and otherwise a log or symmetric log scale.
 
     Returns the size below which a logarithmic scale turns linear, or 0.
     """

@@ -42,7 +42,7 @@ def replicate(
         (low, high), a verdict and a note. `attrs["rule"]` states how verdicts are reached.
         Figures also say whether their `settings` are the stated ones, or inferred from the figures.
     """
-    from jaxopt_swarm.studies.audits.replication import claims, figures
+    from jaxopt_swarm.studies.audits.replication import claims, verdicts
 
     paper = resolve("paper", paper, PAPERS, _ALIASES)
     if trials is not None:
@@ -58,6 +58,6 @@ def replicate(
             "progress": progress,
         }
 
-    table = claims.tang(settings) if paper == "tang" else figures.compared(paper, settings)
-    table.attrs["rule"] = claims.RULE if paper == "tang" else figures.RULE
+    table = claims.tang(settings) if paper == "tang" else verdicts.compared(paper, settings)
+    table.attrs["rule"] = claims.RULE if paper == "tang" else verdicts.RULE
     return table

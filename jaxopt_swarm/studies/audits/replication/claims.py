@@ -19,7 +19,7 @@ from jaxopt_swarm.kit.chaos import MAPS, ORBIT_LENGTH, orbit
 from jaxopt_swarm.problems.registry import SUITES, is_scalable
 from jaxopt_swarm.studies.analysis.costs import costs, on_grid
 from jaxopt_swarm.studies.analysis.statistics import win_tie_loss
-from jaxopt_swarm.studies.audits.replication.figures import Settings
+from jaxopt_swarm.studies.audits.replication.verdicts import Settings
 from jaxopt_swarm.studies.running.study import study
 
 RULE = (
@@ -35,7 +35,7 @@ _RESAMPLES = 500
 
 
 class ChaoticSparrow(Sparrow):
-    """CLSSA with chaos alone. Its orbit is a leaf, so the ten maps share one compilation."""
+    """CLSSA with only its chaotic map. The orbit is an array, so ten maps share one program."""
 
     alarms: Any
 
@@ -45,24 +45,27 @@ class ChaoticSparrow(Sparrow):
 
 class Claim(NamedTuple):
     experiment: str
-    words: str
+    statement: str
     claimed: float
     more_is_better: bool
     trials: xr.Dataset  # the algorithm that the claim is about comes first
-    measure: Callable[[np.ndarray], float]  # of costs over (algorithm, problem, trial)
+    measure: Callable[[np.ndarray], float]  # takes costs of shape (algorithm, problem, trial)
     note: str = ""
 
 
 def _means(cost: np.ndarray) -> np.ndarray:
+    """The means over trials, rounded to five digits."""
     return np.char.mod("%.4e", cost.mean(axis=2)).astype(float)
 
 
 def _place(cost: np.ndarray) -> float:
+    """The first algorithm's place in the order of mean ranks."""
     mean_ranks = stats.rankdata(_means(cost), axis=0).mean(axis=1)
     return float(1 + np.sum(mean_ranks < mean_ranks[0]))
 
 
 def _unbeaten(cost: np.ndarray) -> float:
+    """The number of problems on which no algorithm has a better mean than the first."""
     means = _means(cost)
     return float(np.sum(means[0] <= means.min(axis=0)))
 
@@ -93,8 +96,8 @@ def _claims(settings: Settings) -> Iterator[Claim]:
 
     for name, count in _NO_WORSE_THAN_SPARROW.items():
         pair = low.sel(algorithm=[name, "sparrow"])
-        words = f"functions on which the {name} map is no worse than Sparrow"
-        yield Claim("ten maps", words, count, True, pair, _unbeaten, _tests(pair))
+        statement = f"functions on which the {name} map is no worse than Sparrow"
+        yield Claim("ten maps", statement, count, True, pair, _unbeaten, _tests(pair))
     maps = low.sel(
         algorithm=["iterative", *(name for name in MAPS if name != "iterative"), "sparrow"]
     )
@@ -105,19 +108,21 @@ def _claims(settings: Settings) -> Iterator[Claim]:
     yield Claim("ablation", "place of CLSSA, of 5", 1, False, whole, _place)
     for part in parts:
         pair = low.sel(algorithm=[part, "sparrow"])
-        words = f"place of '{part}' alone, against Sparrow"
-        yield Claim("ablation", words, 1, False, pair, _place, _tests(pair))
+        statement = f"place of '{part}' alone, against Sparrow"
+        yield Claim("ablation", statement, 1, False, pair, _place, _tests(pair))
 
     field, pair = low.sel(algorithm=["clssa", *_RIVALS]), low.sel(algorithm=["clssa", "sparrow"])
     yield Claim("13 algorithms", "place of CLSSA", 1, False, field, _place)
     yield Claim(
         "13 algorithms", "functions on which no rival beats CLSSA", 12, True, field, _unbeaten
     )
-    words = "functions on which CLSSA is no worse than Sparrow"
-    yield Claim("13 algorithms", words, 23, True, pair, _unbeaten, _tests(pair))
+    statement = "functions on which CLSSA is no worse than Sparrow"
+    yield Claim("13 algorithms", statement, 23, True, pair, _unbeaten, _tests(pair))
     for name, orders in (("rosenbrock", 19), ("penalized_1", 17), ("penalized_2", 11)):
-        words = f"orders of magnitude gained on Sparrow on {name}"
-        yield Claim("13 algorithms", words, orders, True, pair.sel(problem=[name]), _orders_gained)
+        statement = f"orders of magnitude gained on Sparrow on {name}"
+        yield Claim(
+            "13 algorithms", statement, orders, True, pair.sel(problem=[name]), _orders_gained
+        )
 
     high = study(
         ["clssa", *_RIVALS],
@@ -127,8 +132,10 @@ def _claims(settings: Settings) -> Iterator[Claim]:
         **settings("100-D", 30),
     )
     yield Claim("100 dimensions", "place of CLSSA", 1, False, high, _place)
-    words = "of F1-F6, F12 and F13, those on which no rival beats CLSSA"
-    yield Claim("100 dimensions", words, 8, True, high.isel(problem=[*range(6), 11, 12]), _unbeaten)
+    statement = "of F1-F6, F12 and F13, those on which no rival beats CLSSA"
+    yield Claim(
+        "100 dimensions", statement, 8, True, high.isel(problem=[*range(6), 11, 12]), _unbeaten
+    )
 
     designs = study("clssa", _DESIGNS, steps=500, history=0, **settings("designs", 30))
     for name in _DESIGNS:
@@ -140,8 +147,8 @@ def _claims(settings: Settings) -> Iterator[Claim]:
 
         found = costs(on_grid(one))
         note = f"best {found.min():.7g}, median {np.median(found):.7g}, optimum {optimum:.7g}"
-        words = f"the best {name} is within 0.1% of the best known (1 for yes)"
-        yield Claim("designs", words, 1, True, one, matched, note)
+        statement = f"the best {name} is within 0.1% of the best known (1 for yes)"
+        yield Claim("designs", statement, 1, True, one, matched, note)
 
 
 def tang(settings: Settings) -> pd.DataFrame:
@@ -156,7 +163,7 @@ def tang(settings: Settings) -> pd.DataFrame:
         rows.append(
             {
                 "experiment": claim.experiment,
-                "claim": claim.words,
+                "claim": claim.statement,
                 "published": claim.claimed,
                 "measured": measured,
                 "low": low,

@@ -17,13 +17,13 @@ from jaxopt_swarm.core.search.random import trial_words
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
 
-Row = dict[str, str]
+CsvRow = dict[str, str]
 
 
-class Figure(NamedTuple):
-    """One published number."""
+class PublishedFigure(NamedTuple):
+    """One published number, and the experiment that should give it."""
 
-    source: str  # whose figure it is
+    source: str  # the algorithm's name in the paper's table
     algorithm: tuple[str, Algorithm]
     problem: tuple[str, Problem]
     budget: tuple[str, int]
@@ -34,7 +34,7 @@ class Figure(NamedTuple):
     inferred: bool = False  # whether we worked the settings out from the figures
 
 
-def published(paper: str) -> list[Figure]:
+def published(paper: str) -> list[PublishedFigure]:
     """A paper's figures, apart from its standard deviations."""
     text = (resources.files(__package__) / "published.csv").read_text("utf-8")
     rows = csv.DictReader(text.splitlines())
@@ -44,7 +44,9 @@ def published(paper: str) -> list[Figure]:
     return [figure for row in mine for figure in _READERS[paper](row)]
 
 
-def _figure(row: Row, name: str, problem: Problem | None = None, **options: object) -> Figure:
+def _figure(
+    row: CsvRow, name: str, problem: Problem | None = None, **options: object
+) -> PublishedFigure:
     if row["pop"]:
         options["pop_size"] = int(row["pop"])
     problem = problem or problems.get(row["problem"], int(row["dim"]))
@@ -53,7 +55,7 @@ def _figure(row: Row, name: str, problem: Problem | None = None, **options: obje
         if row["iterations"]
         else ("max_evals", int(row["evaluations"]))
     )
-    return Figure(
+    return PublishedFigure(
         source=row["algorithm"],
         algorithm=(name, algorithms.get(name, **options)),
         problem=(f"{problem.name} {problem.dim}-D", problem),
@@ -72,7 +74,7 @@ def _boxed(problem: Problem, half_width: float) -> Problem:
     return problem.replace(lower=-half_width, upper=half_width, name=name, f_opt=problem.f_opt)
 
 
-def _dehghani(row: Row) -> Iterator[Figure]:
+def _dehghani(row: CsvRow) -> Iterator[PublishedFigure]:
     # The table's heading says mean, and the text says median.
     statistic = {"best_so_far": "median", "population_mean": "population mean"}[row["statistic"]]
     readings = {"RGA": ["ga"], "PSO": ["pso"], "SSA": ["spring_search_literal", "spring_search"]}
@@ -88,9 +90,9 @@ def _paired_rosenbrock(x: Array) -> Array:
     return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (x[::2] - 1) ** 2)
 
 
-def _kleingeld(row: Row) -> Iterator[Figure]:
+def _kleingeld(row: CsvRow) -> Iterator[PublishedFigure]:
     name, dim = row["algorithm"].split()[0].lower(), int(row["dim"])
-    # One row's settings are missing from the report; these are its program's.
+    # The report omits one row's settings, so they are taken from the author's program.
     row = {**row, "pop": "50", "iterations": row["iterations"] or "50"}
     if row["problem"] == "sphere" and dim == 2:
         yield _figure(row, name, _boxed(problems.get("sphere", 2), 5))
@@ -104,7 +106,7 @@ def _kleingeld(row: Row) -> Iterator[Figure]:
         yield figure._replace(note="what the program ran under the name of Schwefel 2.22")
 
 
-def _gandomi(row: Row) -> Iterator[Figure]:
+def _gandomi(row: CsvRow) -> Iterator[PublishedFigure]:
     problem = problems.get(row["problem"])
     if problem.name == "speed_reducer":
         problem = problem.replace(integer=None, f_opt=problem.f_opt)
@@ -114,7 +116,7 @@ def _gandomi(row: Row) -> Iterator[Figure]:
     yield figure if row["evaluations"] else figure._replace(note="the budget is our guess")
 
 
-def _zhang(row: Row) -> Iterator[Figure]:
+def _zhang(row: CsvRow) -> Iterator[PublishedFigure]:
     name, problem = row["algorithm"].lower(), problems.get(row["problem"], int(row["dim"]))
     if half_width := {"schwefel_2_22": 100, "foxholes": 65, "branin": 5}.get(row["problem"]):
         problem = _boxed(problem, half_width)
@@ -125,7 +127,7 @@ def _zhang(row: Row) -> Iterator[Figure]:
         yield _inferred_pso(figure) if name == "pso" else _inferred_aoa(figure, row["problem"])
 
 
-def _inferred_pso(stated: Figure) -> Figure:
+def _inferred_pso(stated: PublishedFigure) -> PublishedFigure:
     pso = stated.algorithm[1].replace(final_inertia=0.2, repair="clip", speed_limit=6.0)
     return stated._replace(
         algorithm=("pso_inferred", pso),
@@ -142,13 +144,13 @@ class AOAInTurn(AOA):
             own = state_now.replace(key=trial_words(state.key, member))
             return AOA.advance(self, own, problem), None
 
-        # Only the best point shapes AOA's search, so one member can stand for each in turn.
+        # AOA's moves depend only on the best point, so a population of one can make them all.
         alone = state.replace(population=state.population[:1])
         moved, _ = lax.scan(move, alone, jnp.arange(self.pop_size, dtype=jnp.int32))
         return moved.replace(key=state.key, population=state.population)
 
 
-def _inferred_aoa(stated: Figure, name: str) -> Figure:
+def _inferred_aoa(stated: PublishedFigure, name: str) -> PublishedFigure:
     return stated._replace(
         algorithm=("aoa_inferred", AOAInTurn(pop_size=30, moa=0.8, final_moa=0.0)),
         problem=(f"{name} 30-D", problems.get(name, 30)),
@@ -157,7 +159,7 @@ def _inferred_aoa(stated: Figure, name: str) -> Figure:
     )
 
 
-_READERS: dict[str, Callable[[Row], Iterator[Figure]]] = {
+_READERS: dict[str, Callable[[CsvRow], Iterator[PublishedFigure]]] = {
     "dehghani": _dehghani,
     "kleingeld": _kleingeld,
     "gandomi": _gandomi,

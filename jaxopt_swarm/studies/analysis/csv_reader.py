@@ -1,4 +1,4 @@
-"""Reading a table of text as spreadsheets save it. What is in doubt is refused, not guessed."""
+"""Reading a CSV file as spreadsheets save it. Anything ambiguous is refused, not guessed."""
 
 import codecs
 import csv
@@ -15,13 +15,13 @@ _DELIMITERS = ",;\t| "
 _LINES_ABOVE_THE_HEADER = 100
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NO_VALUE = {"nan", "-nan", "na", "n/a", "#n/a", "#num!", "#div/0!", "null", "none"}
-_TRUTHS = {
+_BOOLEANS = {
     **dict.fromkeys(["true", "yes", "1", "t", "y", "wahr", "vrai", "verdadero"], True),
     **dict.fromkeys(["false", "no", "0", "f", "n", "falsch", "faux", "falso"], False),
 }
 _PLAIN_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"})
 _OTHER_MARK = {".": ",", ",": "."}
-# For each decimal mark: a number whose thousands may be set off by the other, a space or a '.
+# A number's pattern for each decimal mark. The other mark, a space or ' may separate thousands.
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
@@ -31,13 +31,13 @@ _NUMBER = {
 }
 
 
-def letters(heading: str) -> str:
-    """A heading, or a name, without what varies from one typist to the next."""
+def normalized(heading: str) -> str:
+    """A heading or a name in lower case, without spaces and punctuation."""
     return re.sub(r"[\s_.#%-]", "", heading.casefold())
 
 
 class Sheet:
-    """The cells below a file's header, by column."""
+    """A file's cells, column by column. Headings are compared in their `normalized` form."""
 
     def __init__(
         self,
@@ -46,41 +46,43 @@ class Sheet:
         aliases: Mapping[str, str],
         encoding: str | None = None,
     ) -> None:
-        """Headings are reduced to their `letters`. An alias stands in for a missing column."""
+        """`aliases` maps a heading to the column that it may replace, if that one is missing."""
         self.path = path
         text = _text(path, encoding).split("\n")
-        start, self._delimiter, header, self.stand_ins = self._find_header(text, needed, aliases)
-        # A delimiter at the end of the header names no column, and must not hide a surplus cell.
+        start, self._delimiter, header, self.aliases_used = self._find_header(text, needed, aliases)
+        # Drop the empty headings of trailing delimiters, or a row's surplus cell would go unseen.
         while not header[-1]:
             header.pop()
         self._lines: list[int] = []
         rows = []
         for line, row in self._rows(text, start, len(header)):
             # Files that were joined end to end repeat their header.
-            if not all(letters(cell) == name for cell, name in zip(row, header, strict=True)):
+            if not all(normalized(cell) == name for cell, name in zip(row, header, strict=True)):
                 self._lines.append(line)
                 rows.append(row)
         if not rows:
             raise ValueError(f"{path} has a header and no rows.")
         self._columns = dict(zip(header, zip(*rows, strict=True), strict=True))
-        self._columns.update({name: self._columns[alias] for name, alias in self.stand_ins.items()})
+        self._columns.update(
+            {name: self._columns[alias] for name, alias in self.aliases_used.items()}
+        )
         self._repeated = {name for name in header if header.count(name) > 1}
 
     def _find_header(
         self, text: list[str], needed: Collection[str], aliases: Mapping[str, str]
     ) -> tuple[int, str, list[str], dict[str, str]]:
-        """The line below the header, the delimiter, the headings, and the aliases in use."""
+        """Return the header's line number, the delimiter, the headings, and the aliases in use."""
         fewest, nearest = list(needed), ""
         for number, line in enumerate(text[:_LINES_ABOVE_THE_HEADER], 1):
             for delimiter in _DELIMITERS:
                 cells: list[str] = next(_reader([line[: csv.field_size_limit()]], delimiter), [])
-                header = list(map(letters, cells))
+                header = list(map(normalized, cells))
                 offered = [(aliases[cell], cell) for cell in header if cell in aliases]
-                stand_ins = [pair for pair in offered if pair[0] not in header]
-                lacking = [n for n in needed if letters(n) not in (*header, *dict(stand_ins))]
-                if not lacking and len(dict(stand_ins)) == len(stand_ins):
-                    return number, delimiter, header, dict(stand_ins)
-                lacking = lacking or [n for n in needed if letters(n) not in header]
+                aliases_used = [pair for pair in offered if pair[0] not in header]
+                lacking = [n for n in needed if normalized(n) not in (*header, *dict(aliases_used))]
+                if not lacking and len(dict(aliases_used)) == len(aliases_used):
+                    return number, delimiter, header, dict(aliases_used)
+                lacking = lacking or [n for n in needed if normalized(n) not in header]
                 if len(lacking) < len(fewest):
                     fewest, nearest = lacking, f" Line {number} has no {' or '.join(lacking)}."
         raise ValueError(
@@ -107,28 +109,29 @@ class Sheet:
             ) from None
 
     def __contains__(self, name: str) -> bool:
-        return letters(name) in self._columns
+        return normalized(name) in self._columns
 
-    def fault(self, row: int, complaint: str) -> ValueError:
-        return ValueError(f"{self.path}, line {self._lines[row]}: {complaint}")
+    def error(self, row: int, message: str) -> ValueError:
+        return ValueError(f"{self.path}, line {self._lines[row]}: {message}")
 
     def text(self, name: str) -> tuple[str, ...]:
-        if letters(name) in self._repeated:
+        if normalized(name) in self._repeated:
             raise ValueError(f"{self.path} has two columns named {name}: drop one.")
-        return self._columns[letters(name)]
+        return self._columns[normalized(name)]
 
-    def truths(self, name: str) -> np.ndarray:
+    def booleans(self, name: str) -> np.ndarray:
         for row, cell in enumerate(self.text(name)):
-            if cell.lower() not in _TRUTHS:
-                raise self.fault(row, f"{name} must be true or false, or 1 or 0, not {cell!r}.")
-        return np.array([_TRUTHS[cell.lower()] for cell in self.text(name)])
+            if cell.lower() not in _BOOLEANS:
+                raise self.error(row, f"{name} must be true or false, or 1 or 0, not {cell!r}.")
+        return np.array([_BOOLEANS[cell.lower()] for cell in self.text(name)])
 
     def numbers(
         self, names: Collection[str], counts: Collection[str], decimal: str | None
     ) -> dict[str, np.ndarray]:
-        """Those of the columns that exist, read with one decimal mark. An empty cell is NaN.
+        """Read the named columns that exist, all with one decimal mark. An empty cell is NaN.
 
-        Among `counts`, which a sheet may format apart, the other columns do not settle 30.000.
+        A spreadsheet may format the columns in `counts` differently from the rest. So there, a
+        cell such as 30.000 is refused as ambiguous even if other columns show the decimal mark.
         """
         if decimal not in (None, *_NUMBER):
             raise ValueError(f"decimal must be '.' or ',', got {decimal!r}.")
@@ -138,13 +141,13 @@ class Sheet:
         for name, column in cells.items():
             for row, cell in enumerate(column):
                 if cell != "nan" and not _NUMBER[mark].fullmatch(cell):
-                    raise self.fault(
+                    raise self.error(
                         row,
-                        f"{name} is {self.text(name)[row]!r}, which is no number with the decimal "
-                        f"mark {mark!r}.",
+                        f"{name} is {self.text(name)[row]!r}, which is not a number with the "
+                        f"decimal mark {mark!r}.",
                     )
                 if name in counts and not decimal and mark in cell and len(_marks(cell)) > 1:
-                    raise self._doubt(row, cell)
+                    raise self._ambiguity(row, cell)
         return {
             name: np.array([float(cell.translate(changes)) for cell in column])
             for name, column in cells.items()
@@ -152,21 +155,21 @@ class Sheet:
 
     def _decimal_mark(self, cells: Mapping[str, list[str]]) -> str:
         """The mark of the first number that can be read in one way only."""
-        doubtful = None
+        ambiguous = None
         for column in cells.values():
             for row, cell in enumerate(column):
                 marks = _marks(cell)
                 if len(marks) == 1:
                     return marks[0]
-                # A point is a decimal one, unless semicolons suggest a land of decimal commas.
+                # A point is taken as decimal, unless semicolons suggest a file with decimal commas.
                 if marks and ("," in cell or ("." in cell and self._delimiter == ";")):
-                    doubtful = doubtful or (row, cell)
-        if doubtful:
-            raise self._doubt(*doubtful)
+                    ambiguous = ambiguous or (row, cell)
+        if ambiguous:
+            raise self._ambiguity(*ambiguous)
         return "."
 
-    def _doubt(self, row: int, cell: str) -> ValueError:
-        return self.fault(
+    def _ambiguity(self, row: int, cell: str) -> ValueError:
+        return self.error(
             row,
             f"the mark in {cell!r} could set off decimals or thousands. Write numbers without "
             "thousands marks, or name the decimal mark with decimal= or --decimal.",
@@ -174,7 +177,7 @@ class Sheet:
 
 
 def _marks(cell: str) -> list[str]:
-    """The decimal marks with which this is a number."""
+    """The decimal marks under which this cell is a valid number."""
     return [mark for mark, number in _NUMBER.items() if number.fullmatch(cell)]
 
 

@@ -1,4 +1,4 @@
-"""Setting published figures beside measured ones."""
+"""Running the experiments behind published figures, and judging whether each is reproduced."""
 
 from collections.abc import Callable
 from decimal import Decimal
@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.studies.analysis.statistics import bootstrap_interval
-from jaxopt_swarm.studies.audits.replication.experiments import Figure, published
+from jaxopt_swarm.studies.audits.replication.experiments import PublishedFigure, published
 from jaxopt_swarm.studies.running.study import study
 
 RULE = (
@@ -20,6 +20,7 @@ RULE = (
     "Otherwise our result is 'better' or 'worse'. Settings that are 'inferred' were worked out "
     "from the published figures, so a match with them explains a figure and does not confirm it."
 )
+# Given an experiment's folder name and published number of runs, it returns arguments of `study`.
 Settings = Callable[[str, int], dict[str, Any]]
 
 _STATISTICS: dict[str, Callable[..., Any]] = {
@@ -29,14 +30,14 @@ _STATISTICS: dict[str, Callable[..., Any]] = {
     "worst": np.max,
     "population mean": np.median,
 }
-# These cancel at their optimum of 0, so smaller values are the formula's rounding error.
+# At the optimum these functions' terms cancel, so values below _ROUNDING are rounding error.
 _CANCELLING = ("rastrigin", "ackley", "griewank", "schaffer_f6")
 _ROUNDING = 1e-13
 
 
 def verdict(printed: str, measured: float, interval: tuple[float, float], problem: Problem) -> str:
     value, optimum = float(printed), float(problem.f_opt)
-    # A table that prints 1e-136 elsewhere means zero by 0.0000.
+    # These tables print values as small as 1e-136, so their 0.0000 means exactly zero.
     half_digit = 0.5 * 10.0 ** int(Decimal(printed).as_tuple().exponent) if value else 0.0
     if problem.ineq is not None and value + half_digit < optimum:
         return "infeasible as published"
@@ -51,8 +52,8 @@ def verdict(printed: str, measured: float, interval: tuple[float, float], proble
 def compared(paper: str, settings: Settings) -> pd.DataFrame:
     figures = published(paper)
 
-    # Algorithms that face the same problems on the same budget make one study.
-    def setting(figure: Figure) -> tuple[Any, ...]:
+    # One study covers an algorithm's figures that share a budget, runs and population size.
+    def setting(figure: PublishedFigure) -> tuple[Any, ...]:
         return figure.budget, figure.runs, figure.algorithm[1].pop_size
 
     results: dict[Any, xr.Dataset] = {}
@@ -60,15 +61,15 @@ def compared(paper: str, settings: Settings) -> pd.DataFrame:
         (unit, amount), runs, size = key
         alike = [figure for figure in figures if setting(figure) == key]
         for name, algorithm in dict(figure.algorithm for figure in alike).items():
-            posed = dict(figure.problem for figure in alike if figure.algorithm[0] == name)
+            problems = dict(figure.problem for figure in alike if figure.algorithm[0] == name)
             folder = f"{name}-{size}-members-{amount}-{unit}"
             results[key, name] = study(
-                {name: algorithm}, posed, history=2, **{unit: amount}, **settings(folder, runs)
+                {name: algorithm}, problems, history=2, **{unit: amount}, **settings(folder, runs)
             )
     return pd.DataFrame([_row(f, results[setting(f), f.algorithm[0]]) for f in figures])
 
 
-def _row(figure: Figure, result: xr.Dataset) -> dict[str, Any]:
+def _row(figure: PublishedFigure, result: xr.Dataset) -> dict[str, Any]:
     cell = result.sel(algorithm=figure.algorithm[0], problem=figure.problem[0])
     values = cell.curve_mean[:, -1] if figure.statistic == "population mean" else cell.best_f
     good, statistic = values.values[cell.feasible.values], _STATISTICS[figure.statistic]
