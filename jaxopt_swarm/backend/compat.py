@@ -56,6 +56,14 @@ def prune(jaxpr: Any, used_outputs: list[bool]) -> Any:
     return _private("jax.interpreters.partial_eval", "dce_jaxpr")(jaxpr, used_outputs)[0]
 
 
+def lowering_rules(primitive: Primitive) -> list[Any]:
+    """The functions registered to lower a primitive: the general one, then each platform's."""
+    module = "jax._src.interpreters.mlir"
+    by_platform = sorted(_private(module, "_platform_specific_lowerings").items())
+    tables = [_private(module, "_lowerings"), *(table for _, table in by_platform)]
+    return [table[primitive].rule for table in tables if primitive in table]
+
+
 def tracking_varying_axes() -> Any:
     """A context for tracing as in `shard_map(check_vma=True)`. Only the LAPACK guard needs it."""
     return _private("jax._src.config", "_check_vma")(True)

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental.sparse import BCOO
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 import jaxopt_swarm as js
 from jaxopt_swarm.backend import compat
@@ -241,7 +243,10 @@ def test_an_objective_that_calls_optimistix_runs_in_a_chunk_of_lanes():
     np.testing.assert_allclose(result.best_x, 1.5**3 + 1.5, atol=1e-2)
 
 
-def test_a_private_name_that_has_moved_is_named(monkeypatch):
+def test_private_names_are_found_and_one_that_has_moved_is_named(monkeypatch):
+    primitive = Primitive("new")
+    mlir.register_lowering(primitive, broken, platform="cpu")
+    assert compat.lowering_rules(primitive) == [broken]
     assert compat.distributed_client() is None
     monkeypatch.delattr("jax._src.distributed.global_state")
     with pytest.raises(ImportError, match=r"needs jax._src.distributed.global_state.client"):
