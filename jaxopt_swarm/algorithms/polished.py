@@ -25,7 +25,7 @@ _USUAL_SEARCH = 2
 
 
 class Polished(Algorithm):
-    """An algorithm whose best members also follow gradients. Again an `init`/`step` pair.
+    """An algorithm whose best members also follow gradients. It is an algorithm itself.
 
     After every `every` steps, the best `members` each take `steps` steps of the optimizer,
     projected onto the box, and keep the best point that they visit. An infeasible member descends
@@ -142,34 +142,37 @@ class Polished(Algorithm):
                 merit = _merit(members, level)
                 return merit.sum(), (after, members, merit)
 
-            slope, (after, members, merit) = jax.grad(scored, has_aux=True)(x)
-            blocked = ((x <= box.lower) & (slope > 0)) | ((x >= box.upper) & (slope < 0))
-            return after, members, merit, jnp.where(jnp.isfinite(slope) & ~blocked, slope, 0)
+            gradient, (after, members, merit) = jax.grad(scored, has_aux=True)(x)
+            blocked = ((x <= box.lower) & (gradient > 0)) | ((x >= box.upper) & (gradient < 0))
+            return after, members, merit, jnp.where(jnp.isfinite(gradient) & ~blocked, gradient, 0)
 
         def update(
-            x: Array, merit: Array, slope: Array, own: Any, level: Array
+            x: Array, merit: Array, gradient: Array, own: Any, level: Array
         ) -> tuple[Array, Any]:
             def value(point: Array) -> Array:
                 members = evaluate(state.replace(max_evals=None), problem, point[None])[1]
                 return _merit(members, level)[0]
 
-            change, own = optimizer.update(slope, own, x, value=merit, grad=slope, value_fn=value)
+            change, own = optimizer.update(
+                gradient, own, x, value=merit, grad=gradient, value_fn=value
+            )
             return box.clip(jnp.where(jnp.isnan(change), x, x + change)), own
 
         def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            state, best, x, merit, slope, own, _ = carry
-            # One by one: under `vmap`, both branches of a line search would call the objective.
-            moved, own = lax.map(lambda one: update(*one), (x, merit, slope, own, level))
+            state, best, x, merit, gradient, own, _ = carry
+            # Members go one by one, since under `vmap` both branches of a line search would call
+            # the objective.
+            moved, own = lax.map(lambda one: update(*one), (x, merit, gradient, own, level))
             searched = sum(count.sum(dtype=np.int32) for count in _search_counts(own))
-            state, members, merit, slope = measure(
+            state, members, merit, gradient = measure(
                 state.replace(evals=state.evals + searched), moved
             )
             best = members.where(state.better(members, best), best)
             # A line search that goes nowhere would do so again, at its full cost.
             stuck = jnp.all(moved == x) & _searches(optimizer)
-            return state, best, moved, merit, slope, own, stuck
+            return state, best, moved, merit, gradient, own, stuck
 
-        def turn(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+        def iterate_if_affordable(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
             state, *_rest, stuck = carry
             go = (
                 ~stuck
@@ -178,18 +181,18 @@ class Polished(Algorithm):
             )
             after = lax.cond(in_any_lane(go), iterate, lambda same: same, carry)
             after = jax.tree.map(lambda new, old: jnp.where(go, new, old), after, carry)
-            # Trials that run together must go on sharing these.
+            # The `where` above would make these differ by trial, and they are best shared.
             return (after[0].replace(step=state.step, horizon=state.horizon), *after[1:]), None
 
-        state, _, merit, slope = measure(state, start.x)
+        state, _, merit, gradient = measure(state, start.x)
         own = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), jax.vmap(optimizer.init)(start.x))
-        carry = (state, start, start.x, merit, slope, own, jnp.zeros((), bool))
-        state, best, *_ = lax.scan(turn, carry, length=self.steps)[0]
+        carry = (state, start, start.x, merit, gradient, own, jnp.zeros((), bool))
+        state, best, *_ = lax.scan(iterate_if_affordable, carry, length=self.steps)[0]
         return state, best
 
 
 def _merit(members: Members, level: Array) -> Array:
-    """The cost where feasible, and elsewhere the violation, above a level beyond reach."""
+    """The cost where feasible. Elsewhere it is the violation plus `level`, which is worse."""
     if members.violation is None:
         return members.cost
     return jnp.where(members.violation > 0, level + members.violation, members.cost)

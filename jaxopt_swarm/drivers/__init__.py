@@ -1,1 +1,1 @@
-"""The ways to drive an algorithm: `run`, `minimize`, `ask_tell` and `gradients`, with `saving`."""
+"""The ways to drive an algorithm: compiled (`run`, `ask_tell`, `gradients`), or from Python."""

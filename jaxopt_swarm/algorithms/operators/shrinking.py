@@ -13,9 +13,11 @@ _FINAL_SIZE = 4
 
 
 class Shrinking(Algorithm):
-    """The size is geometric in the step, so it needs only a horizon, and all trials share it.
+    """The base of the algorithms whose population shrinks.
 
-    The live members come first in the population; the rest rank last.
+    A size that is linear in the evaluations is geometric in the step. So it follows from the
+    horizon alone, and is the same in all trials. The live members come first in the population,
+    and the others rank last.
     """
 
     pop_size: Any = static(default=None)
@@ -31,7 +33,7 @@ class Shrinking(Algorithm):
         def cost(steps: int) -> int:
             return first + np.floor(_size(first, np.arange(steps) / max(steps, 1)) + 0.5).sum()
 
-        # The search starts from the closed form, which ignores rounding.
+        # The mean size has a closed form if rounding is ignored. It bounds the bisection.
         mean = (
             first if first == _FINAL_SIZE else (first - _FINAL_SIZE) / np.log(first / _FINAL_SIZE)
         )

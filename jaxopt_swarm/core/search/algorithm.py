@@ -39,9 +39,9 @@ class Algorithm(Record):
 
     Attributes:
         pop_size: the number of members.
-        penalty: None steers by the feasibility rule. A number steers by
-            f + penalty * sum(violation^2), as Gandomi and Alavi do. Either way the best so far
-            follows the feasibility rule.
+        penalty: how members compare under constraints. With None, feasible ones come first. With
+            a number, they compare by f + penalty * sum(violation^2), as in Gandomi and Alavi.
+            Either way, the best point that is reported puts feasible ones first.
     """
 
     pop_size: int = static(default=50)
@@ -78,12 +78,12 @@ class Algorithm(Record):
         if not is_traced(steps):
             steps = whole_number("steps", steps, 0)
         starts, task = read_starts(self, problem, x0), as_task(problem)
-        return _launch(initial_state, task, self, key_words(key), task, steps, starts)
+        return _raising_host_errors(initial_state, task, self, key_words(key), task, steps, starts)
 
     def step(self, state: State, problem: Problem | Task) -> State:
         """Take one step."""
         task = as_task(problem)
-        return _launch(_step, task, self, state, task)
+        return _raising_host_errors(_step, task, self, state, task)
 
     def start(self, state: State, problem: Task) -> State:
         """Hook: given the state with its first population, add the algorithm's `memory`."""
@@ -98,7 +98,7 @@ class Algorithm(Record):
         return self.pop_size
 
     def evals_per_step(self, dim: int) -> int:
-        """The most evaluations that one step spends. For your algorithm they are counted."""
+        """The most evaluations that one step spends. A subclass's are counted from its trace."""
         counted = evals_counted(self, dim) if is_users(self) else None
         most = counted.most if counted else 0
         return int(most) if 0 < most < math.inf else self.population_size(dim)
@@ -139,7 +139,7 @@ def initial_state(
     problem: Task,
     steps: Array,
     starts: Array | None,
-    tape: ReplayBuffer | None = None,
+    buffer: ReplayBuffer | None = None,
     milestones: Milestones | None = None,
 ) -> State:
     # This line runs only while a new search is traced, so a repeated call never loses its program.
@@ -149,7 +149,7 @@ def initial_state(
     if starts is not None:
         points = jnp.concatenate([problem.encode(as_float(starts)), points[len(starts) :]])
     horizon = jnp.asarray(steps, np.int32)
-    state = first_state(problem, points, key, horizon, algorithm.penalty, tape, milestones)
+    state = first_state(problem, points, key, horizon, algorithm.penalty, buffer, milestones)
     # Weakly typed leaves would change type in the first step, and compile it twice.
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)),
@@ -163,7 +163,7 @@ def _step(algorithm: Algorithm, state: State, problem: Task) -> State:
     return call_hook(algorithm.advance, state.replace(step=state.step + 1), problem)
 
 
-def _launch(function: Callable[..., State], problem: Task, *arguments: Any) -> State:
+def _raising_host_errors(function: Callable[..., State], problem: Task, *arguments: Any) -> State:
     if problem.host is None or is_traced(arguments):
         return function(*arguments)
     with failures_raised([problem.host]):

@@ -1,4 +1,4 @@
-"""How constraints steer the search.
+"""How members compare when the problem has constraints.
 
 By default members compare by Deb's feasibility rule (2000): feasible before infeasible, the
 feasible by cost, the infeasible by total violation. Each constraint is divided by its typical size
@@ -35,19 +35,19 @@ class ConstraintHandler(Record):
     def fitted(
         cls, scores: Scores, has_equalities: Array | bool, penalty: float | Array | None
     ) -> "ConstraintHandler | None":
-        """The rule for a problem whose first population scored so."""
+        """The rule, scaled to the first population's scores; None without constraints."""
         if scores.excess.shape[1] == 0:
             return None
-        steering = cls(
+        handler = cls(
             scale=_typical_sizes(lax.stop_gradient(scores.residuals)),
             penalty=None if penalty is None else as_float(penalty),
         )
         if penalty is not None or has_equalities is False:
-            return steering
-        violations = lax.stop_gradient(steering.total(scores.excess))
+            return handler
+        violations = lax.stop_gradient(handler.total(scores.excess))
         level = violations[sorting.order((violations,))[int(_RELAXED_SHARE * len(violations))]]
         usable = has_equalities & (level < jnp.finfo(level.dtype).max)
-        return steering.replace(relaxation=jnp.where(usable, level, 0))
+        return handler.replace(relaxation=jnp.where(usable, level, 0))
 
     def total(self, excess: Array) -> Array:
         """Each row's violation: zero exactly when it is feasible, and never infinite."""
@@ -103,7 +103,7 @@ def finite_fitness(keys: sorting.Keys) -> Array:
 
 
 def _worst_and_spread(values: Array, among: Array) -> tuple[Array, Array]:
-    """The spread of equal values counts as their size, so that there is room above them."""
+    """The highest of the chosen values, and their range. Equal values get a range above 0."""
     highest = jnp.max(jnp.where(among, values, -jnp.inf))
     lowest = jnp.min(jnp.where(among, values, jnp.inf))
     worst = jnp.where(highest >= lowest, highest, 0)

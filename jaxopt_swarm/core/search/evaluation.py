@@ -1,4 +1,4 @@
-"""The one way by which an algorithm has points scored, and all the bookkeeping of it."""
+"""`evaluate`, through which every algorithm scores its points, with all the bookkeeping."""
 
 import jax
 import jax.numpy as jnp
@@ -39,11 +39,11 @@ def evaluate(
         raise ValueError(
             f"evaluate takes points of shape (count, {problem.dim}), got {points.shape}."
         )
-    points = _inside(problem, points, state.leader.x)
+    points = _clipped(problem, points, state.leader.x)
     wanted, sparse = live, live is not None
     if state.max_evals is not None:
-        live = _within(live, len(points), state.max_evals - state.evals)
-    scores, tape = _scores(
+        live = _affordable(live, len(points), state.max_evals - state.evals)
+    scores, buffer = _scores(
         problem, points, Random(state.key, state.evals), state.tape, live, sparse
     )
     members = _members(problem, points, scores, state.steering, live)
@@ -58,7 +58,7 @@ def evaluate(
     state = state.replace(
         leader=challenger.where(state.better(challenger, state.leader), state.leader),
         evals=state.evals + (len(points) if live is None else jnp.sum(live, dtype=np.int32)),
-        tape=tape,
+        tape=buffer,
         milestones=state.milestones and state.milestones.after(state.evals, members.cost, wanted),
         **best,
     )
@@ -71,15 +71,15 @@ def first_state(
     key: Array,
     horizon: Array,
     penalty: float | Array | None,
-    tape: ReplayBuffer | None,
+    buffer: ReplayBuffer | None,
     milestones: Milestones | None = None,
 ) -> State:
     """Score the first population and build a state around it."""
-    points = _inside(problem, points, problem.box.at(as_float(0.5)))
+    points = _clipped(problem, points, problem.box.at(as_float(0.5)))
     zero = jnp.zeros((), np.int32)
-    scores, tape = _scores(problem, points, Random(key, zero), tape)
-    steering = ConstraintHandler.fitted(scores, problem.has_equalities, penalty)
-    population = _members(problem, points, scores, steering, None)
+    scores, buffer = _scores(problem, points, Random(key, zero), buffer)
+    handler = ConstraintHandler.fitted(scores, problem.has_equalities, penalty)
+    population = _members(problem, points, scores, handler, None)
     state = State(
         evals=zero + len(points),
         step=zero,
@@ -87,8 +87,8 @@ def first_state(
         key=key,
         population=population,
         leader=population[0],
-        steering=steering,
-        tape=tape,
+        steering=handler,
+        tape=buffer,
         milestones=milestones and milestones.after(zero, population.cost),
         **_best(problem, scores, population, None),
     )
@@ -99,21 +99,22 @@ def _scores(
     problem: Task,
     points: Array,
     noise: Random,
-    tape: ReplayBuffer | None,
+    buffer: ReplayBuffer | None,
     live: Array | None = None,
     sparse: bool = False,
 ) -> tuple[Scores, ReplayBuffer | None]:
-    """Noise is counted by evaluations, so `noise.step` is the trial's count so far."""
-    if tape is None:
+    """A batch's noise is keyed by the trial's count of evaluations, which `noise.step` holds."""
+    if buffer is None:
         return problem.score(points, noise, live, sparse), None
-    return tape.serve(problem.decode(points), noise.step, live)
+    return buffer.serve(problem.decode(points), noise.step, live)
 
 
-def _inside(problem: Task, points: Array, fallback: Array) -> Array:
+def _clipped(problem: Task, points: Array, fallback: Array) -> Array:
     return computed_once(problem.box.clip(jnp.where(jnp.isnan(points), fallback, points)))
 
 
-def _within(live: Array | None, count: int, remaining: Array) -> Array:
+def _affordable(live: Array | None, count: int, remaining: Array) -> Array:
+    """The first `remaining` of the live rows."""
     if live is None:
         return jnp.arange(count, dtype=np.int32) < remaining
     return live & (jnp.cumsum(live, dtype=np.int32) <= remaining)
@@ -127,15 +128,15 @@ def _members(
     problem: Task,
     points: Array,
     scores: Scores,
-    steering: ConstraintHandler | None,
+    handler: ConstraintHandler | None,
     live: Array | None,
 ) -> Members:
     cost = _cost(problem, scores.f)
     if live is not None:
         cost = jnp.where(live, cost, jnp.inf)
     violation = None
-    if steering is not None:
-        violation = jnp.where(cost < jnp.inf, steering.total(scores.excess), jnp.inf)
+    if handler is not None:
+        violation = jnp.where(cost < jnp.inf, handler.total(scores.excess), jnp.inf)
     return Members(x=points, cost=cost, violation=violation)
 
 
@@ -149,7 +150,7 @@ def _best(problem: Task, scores: Scores, members: Members, live: Array | None) -
     """The batch's best point, as the fields of a state."""
     f = scores.f if live is None else jnp.where(live, scores.f, jnp.nan)
     if scores.excess.shape[1] == 0:
-        # The leader's search is the same expression, so XLA makes one of the two.
+        # The leader is found by the same expression, so XLA computes it only once.
         index = sorting.argmin((members.cost,))
         violation, feasible = as_float(0.0), jnp.isfinite(take(f, index))
     else:

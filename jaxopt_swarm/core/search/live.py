@@ -20,12 +20,12 @@ def evaluate_blocks(
     state: State,
     problem: Task,
     count: Array | None,
-    turn: Callable[[Block, Score], PyTree],
+    body: Callable[[Block, Score], PyTree],
     into: PyTree = None,
 ) -> tuple[State, PyTree]:
     """Score one point for each of the population's first `count` rows, a block of rows at a time.
 
-    `turn(block, score)` makes the block's points, passes them to `score` once, and returns arrays
+    `body(block, score)` makes the block's points, passes them to `score` once, and returns arrays
     with a row for each point. These come back at the population's length, with zeros or the rows of
     `into` from `count` on. A `count` of None stands for all the rows. To a function in plain
     Python, and to ask/tell, all the points still go as one batch.
@@ -43,13 +43,14 @@ def evaluate_blocks(
             counted, members = evaluate(counted, task, points, live=live)
             return members
 
-        rows = turn(block, score)
+        rows = body(block, score)
         return counted, rows
 
-    light = state.replace(population=None, memory=None)
+    # The loop would copy the population and the memory, which `evaluate` does not need.
+    slim = state.replace(population=None, memory=None)
     size = ROWS if state.tape is None else length
-    light, rows = scan_blocks(scored, light, count, length, into, size)
-    return light.replace(population=state.population, memory=state.memory), rows
+    slim, rows = scan_blocks(scored, slim, count, length, into, size)
+    return slim.replace(population=state.population, memory=state.memory), rows
 
 
 class _PartOfBatch:

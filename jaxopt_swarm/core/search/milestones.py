@@ -1,4 +1,4 @@
-"""What a competition asks to know of a trial, exact to the evaluation even inside a batch."""
+"""The records that competitions ask for, exact to the evaluation even inside a batch."""
 
 from typing import Self
 
@@ -14,12 +14,12 @@ NEVER = np.iinfo(np.int32).max
 
 
 class Milestones(Record):
-    """For a problem with no constraints. A batch's points count in the order of its rows.
+    """One trial's records, on a problem with no constraints. A batch counts row by row.
 
     Attributes:
         checkpoints: counts of evaluations, rising.
         passed: the lowest cost up to each checkpoint that has been passed; infinite for the others.
-        due: the first of those others, or NEVER.
+        due: the next checkpoint, or NEVER.
         least: the lowest cost so far.
         first: the lowest cost in the first population.
         reached_at: the first evaluation whose cost was at most `target`, or NEVER.
@@ -51,7 +51,7 @@ class Milestones(Record):
         return np.where(ahead, np.asarray(self.least)[..., None], self.passed)
 
     def after(self, spent: Array, cost: Array, live: Array | None = None) -> Self:
-        """Take in the batch that follows `spent` evaluations. Rows not live cost infinity."""
+        """Record the batch that follows `spent` evaluations. A dead row's cost is infinite."""
         marks, cost = np.array(self.checkpoints, np.int32), lax.stop_gradient(cost)
         counts = np.arange(1, len(cost) + 1) if live is None else jnp.cumsum(live, dtype=np.int32)
         numbers = spent + counts.astype(np.int32)
@@ -66,7 +66,7 @@ class Milestones(Record):
             now = is_due(progress)
             return jnp.where(now & (marks == due), lowest, passed), jnp.where(now, following, due)
 
-        # Few batches hold a checkpoint, and the others should not touch a thousand records.
+        # There may be a thousand checkpoints. The loop leaves them alone unless one is due.
         passed, due = while_needed(is_due, record, (self.passed, self.due))
         least = jnp.minimum(self.least, jnp.min(cost))
         reached_at = jnp.min(jnp.where(cost <= self.target, numbers, NEVER))

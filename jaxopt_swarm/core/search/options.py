@@ -15,12 +15,12 @@ from jaxopt_swarm.base.pytree import is_traced
 def coefficient(
     *, default: float | None, low: float = -math.inf, high: float = math.inf, fixed: bool = False
 ) -> Any:
-    """A real number between `low` and `high`: a leaf, unless it is `fixed` since it sets a size."""
+    """A real number between `low` and `high`. Make it `fixed` if an array's size depends on it."""
     return dataclasses.field(default=default, metadata={"range": (low, high), "static": fixed})
 
 
 def scheduled(*, default: float, low: float = -math.inf) -> Any:
-    """A coefficient that starts a built-in schedule, or an optax schedule in place of that."""
+    """An option that takes the first value of a built-in schedule, or an optax schedule."""
     return dataclasses.field(default=default, metadata={"range": (low, math.inf), "schedule": True})
 
 

@@ -1,7 +1,7 @@
 """Serving a step's evaluations from answers given in advance.
 
 A step is pure, so it can be replayed. Each replay reads the answers known so far and notes the
-first batch that lacks them; what it computes after that is thrown away. The tape travels in the
+first batch that lacks them; what it computes after that is thrown away. The buffer travels in the
 state, so this works for any algorithm, inside any control flow.
 """
 
@@ -17,11 +17,13 @@ TOO_MANY = "The algorithm scores more points in a step than its evals_per_step(d
 
 
 class ReplayBuffer(Record):
+    """The scores that one step has been told so far, and the points that it asks for next."""
+
     answers: Array  # a row for each evaluation of this step: f, the residuals, their excess
     first: Array  # the trial's count of evaluations at row 0
     known: Array  # how many rows are filled
-    asked: Array  # the first batch without answers,
-    wanted: Array  # and which of its rows are live
+    asked: Array  # the first batch that has no answers
+    wanted: Array  # which rows of that batch are live
 
     @classmethod
     def of(cls, answers: Array, known: Array, first: Array | int, dim: int) -> "ReplayBuffer":
@@ -41,8 +43,8 @@ class ReplayBuffer(Record):
         row = evals - self.first + jnp.cumsum(live, dtype=np.int32) - 1
         rows = take(self.answers, jnp.clip(row, 0, len(self.answers) - 1))
         residuals, excess = jnp.split(rows[:, 1:], 2, axis=1)
-        note = (evals - self.first >= self.known) & ~self.wanted.any()
+        is_next = (evals - self.first >= self.known) & ~self.wanted.any()
         return Scores(x, rows[:, 0], residuals, excess), self.replace(
-            asked=jnp.where(note, jnp.pad(x, ((0, spare), (0, 0))), self.asked),
-            wanted=jnp.where(note, jnp.pad(live, (0, spare)), self.wanted),
+            asked=jnp.where(is_next, jnp.pad(x, ((0, spare), (0, 0))), self.asked),
+            wanted=jnp.where(is_next, jnp.pad(live, (0, spare)), self.wanted),
         )

@@ -9,7 +9,7 @@ from jaxopt_swarm.backend.loops.rows import Block, scan_blocks
 
 # Up to this size, comparing all pairs beats sorting: it vectorises, and a sort does not.
 _ALL_PAIRS_UP_TO = 128
-# And up to this one, if the pairs are taken in tiles, of so many members by so many rivals.
+# Up to this larger size it still wins, if the pairs are taken in tiles of 64 members by 16 rivals.
 _IN_TILES_UP_TO, _RANKED, _RIVALS = 4096, 64, 16
 
 # Members compare by the first array, with ties going to the next. No key is NaN.
@@ -28,7 +28,7 @@ def argmin(keys: Keys) -> Array:
     """The index of the first among the least."""
     count = len(keys[0])
     if count == 1:
-        # Nothing would read the reduction's results, and on that JAX 0.10's compiler crashes.
+        # JAX 0.10's compiler crashes on a reduction whose results are never read.
         return jnp.zeros((), np.int32)
 
     def lesser(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -75,7 +75,7 @@ def _live_ranks(keys: Keys, live: Array) -> Array:
     def masked(fill: float) -> Keys:
         return tuple(jnp.where(index < live, lax.stop_gradient(key), fill) for key in keys)
 
-    # Nobody is behind a NaN.
+    # A NaN precedes nothing, so dead rows and padding push no member down.
     rivals = [jnp.pad(key, (0, -count % _RIVALS), constant_values=np.nan) for key in masked(np.nan)]
 
     def ranked(block: Block, _: None) -> tuple[None, Array]:

@@ -26,14 +26,15 @@ class State(Record):
         violation, feasible: that point's largest violation, and whether it is feasible.
         evals: evaluations so far, the first population included.
         step: steps so far. Inside `Algorithm.advance` it counts the current step, from 1.
-        horizon: the number of steps that schedules span.
+        horizon: the number of steps that schedules span. Under `max_evals`, if steps differ in
+            cost, it is an estimate that is corrected before every step.
         key: the trial's key, as two uint32 words.
         population: the current members.
-        leader: the best member ever, by the rule that steers the search. Papers call it g.
+        leader: the best member ever, by the algorithm's own comparison. Papers call it g.
         memory: whatever else the algorithm keeps, such as velocities.
-        steering: the rule for constraints; None without them.
+        steering: how members compare under constraints; None without them.
         max_evals: a count that `evaluate` will not pass; None for no limit.
-        tape: set only while ask/tell replays a step.
+        tape: the scores told so far; set only while ask/tell replays a step.
         milestones: set only under a competition's protocol.
     """
 

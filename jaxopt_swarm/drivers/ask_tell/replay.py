@@ -18,30 +18,31 @@ from jaxopt_swarm.core.task.interface import Task
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.drivers.budget import Budget, read_budget
 
-Outcome = tuple[State, Array, Array]
+# The state, the first batch that had no answers, and which of its rows are live.
+Replayed = tuple[State, Array, Array]
 
 
-def _without_tape(state: State) -> Outcome:
+def _without_buffer(state: State) -> Replayed:
     assert state.tape is not None
     return state.replace(tape=None), state.tape.asked, state.tape.wanted
 
 
 def _replay_init(
     algorithm: Algorithm, problem: Task, budget: Budget, start: Any, answers: Array, known: Array
-) -> Outcome:
+) -> Replayed:
     key, starts = start
-    tape = ReplayBuffer.of(answers, known, 0, problem.dim)
-    state = initial_state(algorithm, key, problem, budget.horizon, starts, tape)
+    buffer = ReplayBuffer.of(answers, known, 0, problem.dim)
+    state = initial_state(algorithm, key, problem, budget.horizon, starts, buffer)
     limit = None if budget.max_evals is None else jnp.asarray(budget.max_evals, np.int32)
-    return _without_tape(state.replace(max_evals=limit))
+    return _without_buffer(state.replace(max_evals=limit))
 
 
 def _replay_step(
     algorithm: Algorithm, problem: Task, budget: Budget, state: State, answers: Array, known: Array
-) -> Outcome:
-    tape = ReplayBuffer.of(answers, known, state.evals, problem.dim)
+) -> Replayed:
+    buffer = ReplayBuffer.of(answers, known, state.evals, problem.dim)
     state = budget.with_horizon(algorithm, state, problem.dim)
-    return _without_tape(algorithm.step(state.replace(tape=tape), problem))
+    return _without_buffer(algorithm.step(state.replace(tape=buffer), problem))
 
 
 class Replay:

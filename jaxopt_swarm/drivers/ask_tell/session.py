@@ -12,7 +12,7 @@ from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.base.keys import key_words
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.base.pytree import PyTree
-from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself
+from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself, unmasked
 from jaxopt_swarm.core.problem import bounds, calling
 from jaxopt_swarm.core.problem.problem import Function, Problem, codec_of, host_of
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts
@@ -58,7 +58,7 @@ class AskTell:
             self._key = np.asarray(key_words(key))
             self._starts = read_starts(self._algorithm, self._problem, x0)
             self._replay = Replay(self._algorithm, self._problem, self._key, budget, self._starts)
-        self._form, self._asked = codec_of(self._problem), False
+        self._codec, self._asked = codec_of(self._problem), False
 
     @property
     def done(self) -> bool:
@@ -77,7 +77,7 @@ class AskTell:
         """The best after the last whole step. It has no history, and labels are given by name."""
         with precision(self._dtype):
             result = result_of(self.state, None)
-        if not self._form.labels:
+        if not self._codec.labels:
             return result
         return result.replace(best_x=self._problem.as_python(result.best_x))
 
@@ -89,10 +89,10 @@ class AskTell:
         """
         points = self._batch()
         self._asked = True
-        return list(map(self._form.point, points)) if as_python else self._form.batch(points)
+        return list(map(self._codec.point, points)) if as_python else self._codec.batch(points)
 
     def tell(self, f: Any, *, g: Any = None, h: Any = None) -> None:
-        """Give the batch's scores, in order. NaN marks a point that failed.
+        """Give the batch's scores, in order. NaN or a masked value marks a point that failed.
 
         `g` and `h` are measured inequalities and equalities, a row for each point. Left out, they
         come from the problem's `ineq` and `eq`.
@@ -166,11 +166,11 @@ class AskTell:
         function = getattr(problem, name)
         if function is None:
             return np.zeros((len(x), 0))
-        if (reach := host_of(problem)) is not None:
-            host = reach.functions
+        if (handle := host_of(problem)) is not None:
+            host = handle.functions
             return raising_as_itself(host.batch, host.functions[1 if name == "ineq" else 2], x)
-        if self._form.labels:
-            host = HostFunctions((problem.fun, None, None), problem.args, self._form)
+        if self._codec.labels:
+            host = HostFunctions((problem.fun, None, None), problem.args, self._codec)
             return raising_as_itself(host.batch, function, x)
         points = bounds.unflatten(x, problem.lower)
         current = as_it_is_now(name, function, point_like(problem), *problem.args)
@@ -183,7 +183,7 @@ def _mapped(name: str, function: Function, points: PyTree, args: tuple[Any, ...]
 
 
 def _rows(name: str, values: Any, count: int) -> np.ndarray:
-    array = np.atleast_1d(np.asarray(values, float))
+    array = np.atleast_1d(np.asarray(unmasked(values), float))
     if len(array) != count:
         raise ValueError(f"The batch has {count} points, but {name} has {len(array)} entries.")
     return array.reshape(count, -1)

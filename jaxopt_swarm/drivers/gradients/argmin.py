@@ -65,25 +65,13 @@ def argmin(
 @standard_promotion()
 @jax.default_matmul_precision("highest")
 def _argmin(job: Job, problem: SingleTask) -> tuple[PyTree, ArgminInfo]:
-    box = problem.limits
-    integers, choices, logs = problem.variables
-    discrete, log = mask_of((*integers, *dict(choices)), problem.dim), mask_of(logs, problem.dim)
-
-    def logarithm(x: Array) -> Array:
-        return jnp.log(jnp.where(log, x, 1))
+    box, (integers, choices, _) = problem.box, problem.variables
+    discrete = mask_of((*integers, *dict(choices)), problem.dim)
 
     def position(found: Array, u: Array) -> Array:
-        # These forms are exact at both bounds, and move with them.
-        x = (1 - u) * box.lower + u * box.upper
-        if logs:
-            end, distance = jnp.where(u > 0.5, box.upper, box.lower), jnp.where(u > 0.5, u - 1, u)
-            span = logarithm(box.upper) - logarithm(box.lower)
-            x = jnp.where(log, end * jnp.exp(distance * span), x)
+        """The values at fractions `u` of the box. This form is exact at both bounds."""
+        x = problem.variables.decode(jnp, (1 - u) * box.lower + u * box.upper, problem.limits)
         return jnp.where(discrete, found, x)
-
-    def fraction(x: Array) -> Array:
-        low, high, x = (jnp.where(log, logarithm(v), v) if logs else v for v in (*box, x))
-        return divide(x - low, high - low)
 
     def values(found: Array, u: Array) -> Array:
         f, g, h = problem.values(position(found, u), None)
@@ -95,7 +83,7 @@ def _argmin(job: Job, problem: SingleTask) -> tuple[PyTree, ArgminInfo]:
         result = trial.finish(spec, trial.advance(job, spec, carry, job.steps, trial.LoopConfig()))
         found = bounds.flatten(result.best_x)
         inequalities = jax.eval_shape(problem.values, found, None)[1].size
-        u = fraction(found)
+        u = divide(problem.encode(found) - box.lower, box.width)
         movable = ~discrete & (box.width > 0)
         raw = functools.partial(values, found)
         return found, result.evals, stationary.refine(raw, u, movable, inequalities)
@@ -114,13 +102,15 @@ def _argmin(job: Job, problem: SingleTask) -> tuple[PyTree, ArgminInfo]:
         lambda _, z: z,
         lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y),
     )
-    x = _nan_slope_unless(solution.status == 0, position(found, z[: problem.dim]))
+    x = _nan_derivative_unless(solution.status == 0, position(found, z[: problem.dim]))
     return bounds.unflatten(x, problem.lower), ArgminInfo(solution.status, evals)
 
 
 @jax.custom_jvp
-def _nan_slope_unless(trusted: Array, x: Array) -> Array:
+def _nan_derivative_unless(trusted: Array, x: Array) -> Array:
     return x
 
 
-_nan_slope_unless.defjvps(None, lambda slope, _, trusted, x: slope * jnp.where(trusted, 1, jnp.nan))
+_nan_derivative_unless.defjvps(
+    None, lambda tangent, _, trusted, x: tangent * jnp.where(trusted, 1, jnp.nan)
+)

@@ -66,7 +66,8 @@ def polish(
 @jax.jit
 @standard_promotion()
 def _polish(polisher: Polished, problem: SingleTask, points: Array, key: Array) -> Result:
-    # The start is scored as it is: by way of its logarithm, it could be rounded off a constraint.
+    # The start is scored on a linear scale. Going through its logarithm could round it to the
+    # wrong side of a constraint.
     linear = problem.replace(variables=problem.variables._replace(logs=()))
 
     def one(point: Array, index: Array) -> Result:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxopt_swarm.base.numerics import divide, norm
 
 _ITERATIONS, _NEWTON_STEPS, _HALVINGS = 200, 4, 24
-_FIRST_WEIGHT, _WEIGHT_GROWTH = 1e3, 4.0
+_FIRST_PENALTY, _PENALTY_GROWTH = 1e3, 4.0
 
 
 class Optimality(enum.IntEnum):
@@ -25,13 +25,13 @@ class Optimality(enum.IntEnum):
     REGULAR = 0
     NOT_STATIONARY = 1  # no smooth, feasible stationary point was found near the best point
     SINGULAR = 2  # flat in some direction, or the active constraints are not independent
-    WEAKLY_ACTIVE = 3  # on a bound or constraint that does not press, so the derivative jumps
+    WEAKLY_ACTIVE = 3  # on a bound or constraint whose multiplier is 0, so the derivative jumps
 
 
 class Solution(NamedTuple):
     u: Array
     multipliers: Array
-    free: Array  # variables that no bound holds
+    free: Array  # variables that are not held at a bound
     active: Array  # constraints that hold with equality
     scales: Array  # what the cost and each constraint are divided by
     status: Array
@@ -42,9 +42,11 @@ def conditions(
 ) -> Array:
     """Zero at a solution z = (u, multipliers), for a given active set."""
     u, multipliers = jnp.split(z, [len(free)])
-    out, pull = jax.vjp(values, u)
-    (slope,) = pull(jnp.append(1, jnp.where(active, multipliers, 0)))
-    return jnp.append(jnp.where(free, slope, u - pinned), jnp.where(active, out[1:], multipliers))
+    out, pullback = jax.vjp(values, u)
+    (gradient,) = pullback(jnp.append(1, jnp.where(active, multipliers, 0)))
+    return jnp.append(
+        jnp.where(free, gradient, u - pinned), jnp.where(active, out[1:], multipliers)
+    )
 
 
 def refine(raw: Callable[[Array], Array], u: Array, movable: Array, inequalities: int) -> Solution:
@@ -56,8 +58,8 @@ def refine(raw: Callable[[Array], Array], u: Array, movable: Array, inequalities
     def values(u: Array) -> Array:
         return raw(u) / scales
 
-    near, multipliers, slope = _augmented_lagrangian(values, u, movable, equality)
-    free = movable & ~_held(near, slope)
+    near, multipliers, gradient = _augmented_lagrangian(values, u, movable, equality)
+    free = movable & ~_pushed_against_bound(near, gradient)
     active = equality | (multipliers > 0)
 
     def newton(z: Array, nudge: Array) -> tuple[Array, Any]:
@@ -69,14 +71,15 @@ def refine(raw: Callable[[Array], Array], u: Array, movable: Array, inequalities
         small = jnp.abs(step[: len(u)]).max() < 0.01
         return jnp.where(small & ~nudge.any(), z - step, z), (matrix, step, residual)
 
-    # The last turn only looks at a point nearby, to see whether the curvature is steady.
+    # The last iteration takes no step. It computes the Hessian at a point nearby, since a Hessian
+    # that jumps there shows a kink, where the derivative cannot be trusted.
     z, tolerance = jnp.append(near, multipliers), eps**0.5
     inwards = jnp.where(free, jnp.where(near < 0.5, 1, -1) * jnp.linspace(0.5, 1, len(u)), 0)
     nudges = jnp.zeros((_NEWTON_STEPS + 1, len(z))).at[-1, : len(u)].set(eps**0.6 * inwards)
     z, (matrices, steps, residuals) = lax.scan(newton, z, nudges)
     point, multipliers = jnp.split(z, [len(u)])
     out, jacobian = values(point), jnp.where(movable, jax.jacfwd(values)(point), 0)
-    slope = jacobian[0] + jnp.where(active, multipliers, 0) @ jnp.where(
+    gradient = jacobian[0] + jnp.where(active, multipliers, 0) @ jnp.where(
         active[:, None], jacobian[1:], 0
     )
 
@@ -88,13 +91,14 @@ def refine(raw: Callable[[Array], Array], u: Array, movable: Array, inequalities
         & jnp.all((point >= -slack) & (point <= 1 + slack))
         & jnp.isfinite(out[0])
     )
-    # The search may gain a little from its tolerance on equalities, but no more than that.
+    # The refined point must be no worse than the search's own, apart from what the search gained
+    # by using up its tolerance on equalities.
     gain = jnp.sum(jnp.abs(multipliers * jnp.where(equality, start[1:], 0)))
     was_feasible = jnp.all(equality | (start[1:] <= 0))
     stationary &= ~was_feasible | (out[0] <= start[0] + 2 * gain + slack * (1 + jnp.abs(start[0])))
 
     margin = eps**0.6
-    pressure = jnp.where(point < 0.5, slope, -slope)
+    pressure = jnp.where(point < 0.5, gradient, -gradient)
     weak = jnp.any(movable & (jnp.where(free, jnp.minimum(point, 1 - point), pressure) < margin))
     weak |= jnp.any(~equality & (jnp.where(active, multipliers, -out[1:]) < margin))
     drift = jnp.linalg.solve(matrices[-2], matrices[-1]) - jnp.eye(len(z))
@@ -109,15 +113,15 @@ def refine(raw: Callable[[Array], Array], u: Array, movable: Array, inequalities
 
 
 def _scales(raw: Callable[[Array], Array], u: Array, movable: Array) -> Array:
-    """How much each function changes across the box, by its slope and, for the cost, curvature."""
-    slopes = jnp.where(movable, jax.jacfwd(raw)(u), 0)
+    """How much each function changes across the box, by its gradient or the cost's Hessian."""
+    jacobian = jnp.where(movable, jax.jacfwd(raw)(u), 0)
     curvature = jnp.where(movable & movable[:, None], jax.hessian(lambda u: raw(u)[0])(u), 0)
-    sizes = jnp.abs(slopes).max(axis=1).at[0].max(jnp.abs(curvature).max())
+    sizes = jnp.abs(jacobian).max(axis=1).at[0].max(jnp.abs(curvature).max())
     return jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, 1)
 
 
-def _held(u: Array, slope: Array) -> Array:
-    return ((u <= 0) & (slope > 0)) | ((u >= 1) & (slope < 0))
+def _pushed_against_bound(u: Array, gradient: Array) -> Array:
+    return ((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0))
 
 
 def _augmented_lagrangian(
@@ -127,55 +131,57 @@ def _augmented_lagrangian(
     eps = float(np.finfo(u.dtype).eps)
     lengths = 0.5 ** jnp.arange(_HALVINGS, dtype=u.dtype)
 
-    def estimates(u: Array, multipliers: Array, weight: Array) -> Array:
-        shifted = multipliers + weight * values(u)[1:]
+    def estimates(u: Array, multipliers: Array, penalty: Array) -> Array:
+        shifted = multipliers + penalty * values(u)[1:]
         return jnp.where(equality | (shifted > 0), shifted, 0)
 
-    def merit(u: Array, multipliers: Array, weight: Array) -> Array:
-        return values(u)[0] + jnp.sum(estimates(u, multipliers, weight) ** 2) / (2 * weight)
+    def merit(u: Array, multipliers: Array, penalty: Array) -> Array:
+        return values(u)[0] + jnp.sum(estimates(u, multipliers, penalty) ** 2) / (2 * penalty)
 
-    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        u, multipliers, weight, _, _, count = carry
-        slope, curve = jax.linearize(lambda u: jax.grad(merit)(u, multipliers, weight), u)
-        # A variable within rounding of a bound that presses on it goes onto that bound.
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        u, multipliers, penalty, _, _, count = carry
+        gradient, hessian_times = jax.linearize(
+            lambda u: jax.grad(merit)(u, multipliers, penalty), u
+        )
+        # A variable goes onto a bound if it is within rounding of it and is pushed against it.
         edge = jnp.where(u < eps**0.5, 0, jnp.where(u > 1 - eps**0.5, 1, u))
-        held = movable & _held(edge, slope)
+        held = movable & _pushed_against_bound(edge, gradient)
         free, identity = movable & ~held, jnp.eye(len(u), dtype=u.dtype)
-        hessian = jnp.where(free & free[:, None], jax.vmap(curve)(identity), identity)
+        hessian = jnp.where(free & free[:, None], jax.vmap(hessian_times)(identity), identity)
         sizes, axes = jnp.linalg.eigh(jnp.nan_to_num(hessian))
         direction = -axes @ (
-            jnp.where(free, slope, 0) @ axes / jnp.maximum(jnp.abs(sizes), eps**0.5)
+            jnp.where(free, gradient, 0) @ axes / jnp.maximum(jnp.abs(sizes), eps**0.5)
         )
         # Short steps keep it in the valley that the global search chose.
         direction = jnp.where(free, direction, 0) * jnp.minimum(1, divide(0.05, norm(direction), 1))
         base = jnp.where(held, edge, u)
         points = jnp.vstack([base, jnp.clip(base + lengths[:, None] * direction, 0, 1)])
-        merits = jax.vmap(merit, (0, None, None))(points, multipliers, weight)
+        merits = jax.vmap(merit, (0, None, None))(points, multipliers, penalty)
         moved = points[jnp.argmin(jnp.where(jnp.isfinite(merits), merits, jnp.inf))]
 
         stalled = jnp.abs(moved - u).max() < eps**0.75
-        fresh = estimates(moved, multipliers, weight)
-        settled = jnp.abs(fresh - multipliers).max(initial=0) / weight < eps**0.6
-        grown = jnp.minimum(weight * _WEIGHT_GROWTH, eps**-0.5)
+        fresh = estimates(moved, multipliers, penalty)
+        settled = jnp.abs(fresh - multipliers).max(initial=0) / penalty < eps**0.6
+        grown = jnp.minimum(penalty * _PENALTY_GROWTH, eps**-0.5)
         return (
             moved,
             jnp.where(stalled, fresh, multipliers),
-            jnp.where(stalled, grown, weight),
-            slope,
+            jnp.where(stalled, grown, penalty),
+            gradient,
             stalled & settled,
             count + 1,
         )
 
-    weight = jnp.asarray(_FIRST_WEIGHT, u.dtype)
-    start = (u, jnp.zeros(len(equality), u.dtype), weight, jnp.zeros_like(u), False, 0)
-    u, multipliers, _, slope, _, _ = lax.while_loop(
-        lambda c: ~c[4] & (c[5] < _ITERATIONS), turn, start
+    penalty = jnp.asarray(_FIRST_PENALTY, u.dtype)
+    start = (u, jnp.zeros(len(equality), u.dtype), penalty, jnp.zeros_like(u), False, 0)
+    u, multipliers, _, gradient, _, _ = lax.while_loop(
+        lambda c: ~c[4] & (c[5] < _ITERATIONS), iterate, start
     )
-    return u, multipliers, slope
+    return u, multipliers, gradient
 
 
 def _is_regular(matrix: Array, jacobian: Array, free: Array, active: Array, eps: float) -> Array:
-    """Independent active constraints, and positive curvature along all that they leave free."""
+    """Whether the active constraints are independent, and the reduced Hessian is positive."""
     n = len(free)
     identity = jnp.eye(n, dtype=matrix.dtype)
     along = jnp.where(free, identity, 0)

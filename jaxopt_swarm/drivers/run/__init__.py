@@ -1,1 +1,3 @@
-"""`run`: from its arguments to a plan, to one traced trial, to chunks of trials on every core."""
+"""`run`, in the order of a call: `api`, `job`, `plan`, `programs` around one `trial`, and then
+`runner`, `chunks` and `recheck`; or `inline` under a JAX transformation.
+"""

@@ -22,7 +22,7 @@ from jaxopt_swarm.drivers.run.plan import Plan
 from jaxopt_swarm.drivers.run.recheck import Disagreement, Recheck
 from jaxopt_swarm.drivers.run.runner import Runner
 
-# One thread traces the programs, and cannot keep more compilers than this busy.
+# One thread traces all the programs, and it cannot feed more compiling threads than this.
 _MOST_COMPILATIONS = 4
 _SECONDS_BETWEEN_REPORTS = 0.5
 
@@ -184,7 +184,7 @@ def _room_for(trials: int, like: Result) -> Result:
 def _chunks(
     runner: Runner, launches: list[_Launch], show: Callable[[dict[_Launch, float]], None]
 ) -> Generator[Result, None, None]:
-    """Each launch's result in turn. `show` hears, on this thread, how far the others have got."""
+    """Each launch's result, in order. `show` is told on this thread how far the others are."""
     cancelled, shares = threading.Event(), dict[_Launch, float]()
     if runner.plan.calls_python:
         # On this thread, Ctrl-C reaches the function that is running.

@@ -21,7 +21,7 @@ def run_inline(job: Job, trials: int, plan: Plan) -> Result:
     """The leaves have the axes (problem, trial, ...)."""
     records, leaves, structure = job.records, *jax.tree.flatten(job)
     steps = int(job.steps)
-    # Only what shapes the program may cause a recompilation.
+    # These two fields do not shape the program, so they must not cause a recompilation.
     shape = {"trials": trials, "plan": plan._replace(workers=0, trace=None)}
     shapes = []
 

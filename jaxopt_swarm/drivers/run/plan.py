@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.compile import is_plain
+from jaxopt_swarm.backend.compile import is_eager, is_plain
 from jaxopt_swarm.backend.devices import Devices, as_mesh
 from jaxopt_swarm.backend.jaxpr.costs import Cost, cost_of
 from jaxopt_swarm.backend.jaxpr.reading import calls_python, size_in_bytes
@@ -23,26 +23,27 @@ from jaxopt_swarm.drivers.result import Result
 from jaxopt_swarm.drivers.run import trial
 from jaxopt_swarm.drivers.run.job import Job
 
-# One 512-bit register of float32, or two of float64. LLVM unrolls a loop over fewer lanes and
-# leaves it scalar, and more of them only spill out of the cache.
+# Trials that run side by side fill one 512-bit register of float32, or two of float64. LLVM unrolls
+# a loop over fewer lanes and leaves it scalar, and more of them only spill out of the cache.
 _LANES = 16
-# With arrays so many times larger, memory may not allow a chunk on every core.
+# Once a chunk's arrays are this many times the cache, memory may not hold a chunk for every core.
 _HUGE = 64
-# Lanes speed up the algorithm and may slow a user's function, so they are for one that takes at
-# most the light share of the work. A few trials are padded only if it takes next to none.
+# Lanes speed up the algorithm but may slow a user's function. So they are used only if the function
+# takes at most the "light" share of a step's work. Padding a few trials to 16 lanes multiplies the
+# function's cost, so that is done only if its share is "trivial".
 _LIGHT_SHARE, _TRIVIAL_SHARE, _FEW_TRIALS = 1 / 3, 1 / 32, 4
-_WIDTHS, _MOST_PADDING, _CHUNKS_A_CORE = (16, 8, 4, 2), 1 / 8, 4
+_WIDTHS, _MOST_PADDING, _CHUNKS_PER_CORE = (16, 8, 4, 2), 1 / 8, 4
 # Working memory as a multiple of a trial's largest array: states, their copies and temporaries.
 _ARRAYS_ALIVE = 8
-_USABLE_SHARE = 0.7
+_USABLE_SHARE = 0.7  # of a device's memory
 
 
 class Layout(NamedTuple):
-    """What shapes a chunk's programs."""
+    """How the trials of a chunk are arranged. Each layout has programs of its own."""
 
-    width: int  # a problem's trials on one device
-    mesh: Mesh | None  # the devices that each take so many at once
-    profile: str  # for the compiler
+    width: int  # how many trials of one problem each device runs
+    mesh: Mesh | None  # the devices that share a chunk
+    profile: str  # the name of a set of XLA options
     lanes: bool = False  # whether trials lie along the last axis
     sequential: bool = False  # whether they run one after another, which keeps each in the cache
     batched: bool = False  # whether a chunk holds every problem of the list
@@ -57,7 +58,7 @@ class Layout(NamedTuple):
 class Plan(NamedTuple):
     layout: Layout
     for_accelerators: Layout  # in case the caller's program is lowered for one
-    device: Any  # the first
+    device: Any  # the first of those that run it
     workers: int  # threads that each keep a chunk running
     calls_python: bool
     inline: bool  # whether the call must be one JAX computation
@@ -76,7 +77,7 @@ class Plan(NamedTuple):
 
 @jax.jit
 def _preview(job: Job, index: Array, number: Array) -> Result:
-    """All that a trial does, once."""
+    """A trial of one step. It is only traced, to learn what a trial costs."""
     spec = trial.TrialSpec.of(job, index)
     return trial.finish(
         spec, trial.step(job, spec, trial.init(job, spec, number), trial.LoopConfig())
@@ -87,7 +88,7 @@ def make_plan(
     job: Job, trials: int | None, chunk_size: int | None, devices: Devices = None
 ) -> Plan:
     """Trace one trial, which also checks the algorithm, and size the chunks from it."""
-    if jax.config.values["jax_disable_jit"]:
+    if is_eager():
         # One trial at a time, on the caller's thread, so that `print` and breakpoints work.
         layout, inline = Layout(1, None, "plain"), is_traced(job)
         return Plan(layout, layout, machine.default_device(), 1, True, inline, False, None)
@@ -98,13 +99,15 @@ def make_plan(
     inputs = len(jax.tree.leaves((job, index, index)))
     closes_over = len(jaxpr.in_avals) > inputs or is_traced(jaxpr.consts)
     traced = closes_over or is_traced(job) or is_staged()
-    # A function that calls Python would see the trials that pad a chunk, and may not be safe to
-    # call from two threads.
-    alone = calls_python(jaxpr)
-    if alone and (devices is not None or job.population_mesh is not None):
+    # A function that calls Python runs one trial at a time. It would see the trials that pad a
+    # chunk, and may not be safe to call from two threads.
+    has_callback = calls_python(jaxpr)
+    if has_callback and (devices is not None or job.population_mesh is not None):
         raise ValueError("A function that calls Python runs on one device: drop mesh and shard.")
     # Under a transformation, the caller has placed the computation already.
-    spread = devices is not None or not (traced or alone or trials is None or job.population_mesh)
+    spread = devices is not None or not (
+        traced or has_callback or trials is None or job.population_mesh
+    )
     mesh = as_mesh(devices) if spread else None
     chosen = mesh if devices is not None else job.population_mesh
     device = machine.default_device() if chosen is None else chosen.local_devices[0]
@@ -116,17 +119,17 @@ def make_plan(
     history = _bytes(shapes.history) // (job.slots + 1) * job.records
     each = _bytes(shapes.replace(history=None)) + history
     working = _ARRAYS_ALIVE * cost.largest_bytes
-    # Data, and what is computed from it alone, is there once however many trials there are.
+    # Data, and what is computed from it has_callback, is there once however many trials there are.
     shared = _bytes(jaxpr.in_avals) + 2 * cost.shared_bytes
     fitting = int((_USABLE_SHARE * memory - shared) // (working + each))
 
-    forced = 1 if alone or trials is None or job.population_mesh is not None else chunk_size
+    forced = 1 if has_callback or trials is None or job.population_mesh is not None else chunk_size
     forced = forced and min(forced, share)
-    batched = 1 < problems <= fitting // (forced or 1) and not (alone or job.population_mesh)
+    batched = 1 < problems <= fitting // (forced or 1) and not (has_callback or job.population_mesh)
     wide = forced or int(np.clip(fitting // (problems if batched else 1), 1, share))
     # Chunks of one size leave the least padding.
     wide = forced or math.ceil(share / math.ceil(share / wide))
-    for_accelerators = Layout(wide, mesh, "plain", batched=batched, dynamic=alone)
+    for_accelerators = Layout(wide, mesh, "plain", batched=batched, dynamic=has_callback)
     layout = _for_a_cpu(job, cost, count, forced, mesh) if on_cpu else for_accelerators
 
     # Results exist twice while chunks are gathered.
@@ -140,13 +143,15 @@ def make_plan(
         mesh = as_mesh(list(mesh.devices[:needed])) if min(needed, mesh.size) > 1 else None
         layout, for_accelerators = layout._replace(mesh=mesh), for_accelerators._replace(mesh=mesh)
     workers = 1
-    if on_cpu and not alone:
+    if on_cpu and not has_callback:
         cores = machine.cores() // (1 if mesh is None else mesh.size)
         workers = int(np.clip((room - shared) / 2 // (together * working), 1, max(cores, 1)))
     inline = (
         traced or job.population_mesh is not None or (mesh is not None and mesh.is_multi_process)
     )
-    plan = Plan(layout, for_accelerators, device, workers, alone, inline, closes_over, jaxpr.jaxpr)
+    plan = Plan(
+        layout, for_accelerators, device, workers, has_callback, inline, closes_over, jaxpr.jaxpr
+    )
     return plan.plainly() if is_plain() else plan
 
 
@@ -164,11 +169,11 @@ def _for_a_cpu(job: Job, cost: Cost, trials: int, forced: int | None, mesh: Mesh
     dim = job.problems.dim
     points = job.algorithm.population_size(dim) + job.algorithm.evals_per_step(dim)
     share = points * max(users, default=0) / _work(cost)
-    light, pads = share <= _LIGHT_SHARE, trials > _FEW_TRIALS or share <= _TRIVIAL_SHARE
+    light, may_pad = share <= _LIGHT_SHARE, trials > _FEW_TRIALS or share <= _TRIVIAL_SHARE
     if forced:
         width = forced
-    elif light and cost.largest_bytes <= CACHED_BYTES and pads:
-        # The width is no function of the count, so that a trial's bits are not either.
+    elif light and cost.largest_bytes <= CACHED_BYTES and may_pad:
+        # This width does not depend on the number of trials, so a trial's bits do not either.
         width = _LANES
     else:
         most = 1 if light else CACHED_BYTES // cost.largest_bytes
@@ -177,11 +182,11 @@ def _for_a_cpu(job: Job, cost: Cost, trials: int, forced: int | None, mesh: Mesh
     # Sharing a kernel among cores pays only if it is long, and the chunks leave some of them idle.
     idle = len(job.problems) * math.ceil(trials / width) < machine.cores()
     worth = CACHED_BYTES * (1 if idle else _HUGE)
-    shares = not lanes and width * cost.largest_bytes > worth
-    profile = "throughput" if shares else "throughput on one core"
-    if width == 1 and not (forced or shares):
+    splits_kernels = not lanes and width * cost.largest_bytes > worth
+    profile = "throughput" if splits_kernels else "throughput on one core"
+    if width == 1 and not (forced or splits_kernels):
         # A launch costs a millisecond or two, so many short trials share one.
-        most = trials // (_CHUNKS_A_CORE * machine.cores())
+        most = trials // (_CHUNKS_PER_CORE * machine.cores())
         width = _widest(most, trials)
         return Layout(width, mesh, profile, sequential=width > 1)
     return Layout(width, mesh, profile, lanes=lanes)
@@ -194,7 +199,7 @@ def _widest(most: int, trials: int) -> int:
 
 
 def _work(cost: Cost) -> float:
-    # A product's terms come several to an instruction in any layout.
+    # Matrix products vectorise in any layout, so their operations count for less.
     return cost.work + cost.library_work / 2
 
 
@@ -205,7 +210,7 @@ def narrowed(plan: Plan, programs: list[Any]) -> Plan | None:
     analyses = [program.memory_analysis() for program in programs]
     if None in analyses:
         return None
-    # The first program takes only what is shared. The others take the trials' states too.
+    # The first program's arguments are the shared data, whose size does not depend on the width.
     layout, fixed = plan.layout, analyses[0].argument_size_in_bytes
     needed = -fixed + max(
         a.argument_size_in_bytes

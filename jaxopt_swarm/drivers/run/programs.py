@@ -38,9 +38,9 @@ PerTrial = Callable[[Job, TrialSpec, PyTree, PyTree], tuple[PyTree, PyTree]]
 
 
 class Chunk(Record):
-    """The leaves of the trials' carries. What is the same in all, such as the step, is held once.
+    """The leaves of the trials' carries. One that all share, such as the step, is held once.
 
-    A branch on such a value then really skips work.
+    A `cond` on such a value stays a real branch, where one on a batched value runs both sides.
     """
 
     shared: list[Array]
@@ -62,7 +62,7 @@ def _over_chunk(
 ) -> tuple[PyTree, PyTree]:
     """Map over trials, then over problems if they run batched, then over devices.
 
-    In lanes, what is a trial's own has the axes (device, ..., lane). See `by_trial`.
+    In lanes, each trial's own arrays have the axes (device, ..., lane). See `by_trial`.
     """
 
     def over_trials(job: Job, index: Array, shared: PyTree, own: PyTree) -> PyTree:
@@ -91,7 +91,7 @@ def _over_chunk(
             mapped = with_short_sums(mapped)
     if layout.mesh is None:
         return mapped(job, index, shared, own)
-    # Devices never communicate.
+    # Trials are independent, so the devices never communicate.
     whole, split = PartitionSpec(), _split(layout)
     specs: dict[str, Any] = {"in_specs": (whole, whole, whole, split), "out_specs": (whole, split)}
     return jax.shard_map(mapped, mesh=layout.mesh, check_vma=False, **specs)(

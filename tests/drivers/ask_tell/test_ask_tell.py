@@ -80,6 +80,13 @@ def test_mistakes_lose_nothing():
     assert float(session.result.best_f) == bowl(x[2:]).min()
 
 
+def test_a_masked_score_is_a_failure():
+    session = js.AskTell(SPARROW, OUTSIDE, 0, steps=6, dtype="float64")
+    scores = np.arange(len(session.ask()), dtype=float)
+    session.tell(np.ma.masked_less(scores, 3))
+    assert float(session.result.best_f) == 3
+
+
 def test_bad_files_are_refused(tmp_path):
     path = tmp_path / "session.npz"
     js.AskTell(SPARROW, OUTSIDE, 0, steps=6).save(path)
