@@ -20,6 +20,16 @@ EVERY_ALGORITHM = [
 ]
 
 
+def slow(*values):
+    """One case of a parametrised test, which .ci/run takes but the README's command does not."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def full(*values):
+    """One case of a parametrised test, which only .ci/full takes."""
+    return pytest.param(*values, marks=pytest.mark.full)
+
+
 def sphere(x):
     return jnp.sum(x**2)
 

@@ -7,12 +7,10 @@ import zipfile
 import pytest
 
 import jaxopt_swarm as js
-from tests.support import ROOT, python
+from tests.support import ROOT, full, python, slow
 
-PAGES = [
-    ROOT / "README.md",
-    *(pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/**/*.md"))),
-]
+PAGES = ["README.md", *sorted(str(page.relative_to(ROOT)) for page in ROOT.glob("docs/**/*.md"))]
+FIRST_PAGES = ("README.md", "docs/concepts.md")
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +21,7 @@ def installed(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_wheel_is_whole(installed, tmp_path):
     assert (installed / "jaxopt_swarm/py.typed").exists()
     assert "jaxopt-swarm = " in next(installed.glob("*/entry_points.txt")).read_text()
@@ -30,15 +29,19 @@ def test_the_wheel_is_whole(installed, tmp_path):
     assert str(installed) in python("-c", script, cwd=tmp_path, PYTHONPATH=str(installed)).stdout
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", (ROOT / page).read_text())
+    assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", [slow(p) if p in FIRST_PAGES else full(p) for p in PAGES])
 def test_page(page, installed, tmp_path):
     """A block whose first line is a comment that names a file is saved as that file.
 
     The page's other Python blocks run as one program, and then its `jaxopt-swarm` lines.
     """
-    text = page.read_text()
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    text = (ROOT / page).read_text()
     program, commands = [], []
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.S):
         if file := re.match(r"# (\w+\.\w+)\n", block):

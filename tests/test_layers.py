@@ -1,6 +1,7 @@
 """The tree keeps its shape: imports point down only, and each folder says what it holds."""
 
 import ast
+import functools
 import re
 
 import pytest
@@ -25,15 +26,20 @@ FLOORS = {
     ],
     "core": ["fingerprint", "problem", "task", "search"],
     "algorithms": ["operators", "physics swarms evolution sampling"],
-    "drivers": ["saving", "run ask_tell", "gradients minimize", "scipy_de"],
+    "drivers": ["saving local", "run ask_tell", "gradients minimize scipy_de"],
     "studies": ["storage", "running", "analysis", "audits"],
 }
 # A problem wraps its host functions, which in turn read its bounds.
 UNORDERED = {"core": {"host"}}
 
 
+@functools.cache
+def parsed(path):
+    return ast.parse(path.read_text())
+
+
 def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(parsed(path)):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
@@ -63,7 +69,7 @@ def test_nothing_imports_from_the_top():
 
 
 def test_every_file_and_folder_says_what_it_holds():
-    assert [path for path in FILES if not ast.get_docstring(ast.parse(path.read_text()))] == []
+    assert [path for path in FILES if not ast.get_docstring(parsed(path))] == []
     assert {path.parent / "__init__.py" for path in FILES} <= set(FILES)
 
 
@@ -77,6 +83,16 @@ def test_only_the_backend_talks_to_the_compiler():
     pattern = re.compile(r"xla_|optimization_barrier|platform_dependent|jax\.interpreters")
     outside = [path for path in FILES if PACKAGE / "backend" not in path.parents]
     assert [path for path in outside if pattern.search(path.read_text())] == []
+
+
+def test_private_names_of_jax_stand_in_one_file():
+    users = [path.name for path in FILES if re.search(r"jax(lib)?\._\w", path.read_text())]
+    assert users == ["compat.py"]
+
+
+def test_no_two_classes_share_a_name():
+    names = [n.name for p in FILES for n in parsed(p).body if isinstance(n, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
 
 
 def test_a_built_in_algorithm_needs_only_the_kit_and_its_neighbours():

@@ -8,6 +8,7 @@ import pytest
 
 import jaxopt_swarm as js
 from jaxopt_swarm.backend.devices import as_accelerator
+from tests.support import full, slow
 
 pytestmark = pytest.mark.xdist_group("budget")
 SPHERE, BUDGET = js.problems.get("sphere", 2), 1003
@@ -99,10 +100,10 @@ def test_ask_and_tell_spends_it_and_progress_never_turns_back(tmp_path):
     "algorithm",
     [
         js.PSO(pop_size=6),
-        pytest.param(js.HHO(pop_size=6), marks=pytest.mark.slow),
-        pytest.param(js.LSHADE(pop_size=12), marks=pytest.mark.full),
-        pytest.param(js.CMAES(), marks=pytest.mark.full),
-        pytest.param(js.Polished(js.PSO(pop_size=6), optax.lbfgs()), marks=pytest.mark.full),
+        slow(js.HHO(pop_size=6)),
+        full(js.LSHADE(pop_size=12)),
+        full(js.CMAES()),
+        full(js.Polished(js.PSO(pop_size=6), optax.lbfgs())),
     ],
     ids=lambda algorithm: type(algorithm).__name__,
 )

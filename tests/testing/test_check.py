@@ -7,6 +7,7 @@ import pytest
 import jaxopt_swarm as js
 from jaxopt_swarm.testing.check import check_rule
 from jaxopt_swarm.testing.rules import RULES
+from tests.support import slow
 
 
 class Faulty(js.Algorithm):
@@ -45,7 +46,10 @@ class StaticSpread(Faulty):
     spread: float = js.static(default=0.3)
 
 
-@pytest.mark.parametrize("rule", RULES)
+# A sample of the rules runs with the quick tests.
+@pytest.mark.parametrize(
+    "rule", [rule if rule in ("shapes", "counts", "budget") else slow(rule) for rule in RULES]
+)
 def test_each_rule_catches_its_fault(rule):
     algorithm = StaticSpread() if rule == "retracing" else Faulty(fault=rule)
     with pytest.raises(AssertionError, match=rf"^{rule}: .*\nIn float32: ") as caught:
@@ -62,6 +66,7 @@ def test_a_schedule_that_is_cut_short_breaks_the_budget_rule():
         check_rule("budget", Hopeful(), "float32")
 
 
+@pytest.mark.slow
 def test_every_broken_rule_is_told_once():
     others = RULES.keys() - {"counts", "bounds", "scale"}
     with pytest.raises(
@@ -74,7 +79,7 @@ def test_every_broken_rule_is_told_once():
         js.testing.check_algorithm(Faulty(), skip="gradient")
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_sound_algorithm_passes():
     assert js.testing.check_algorithm(Faulty()) is None
     assert not jax.config.jax_enable_x64

@@ -16,7 +16,7 @@ def total(x, *args):
     return x[0] + x[1]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["gsa", "krill_herd", "de"])
 def test_the_units_of_constraints_do_not_matter(name, float64):
     problems = [
@@ -56,6 +56,7 @@ def test_an_equality():
     assert np.median(result.best_f) == pytest.approx(-np.sqrt(2), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_penalty_steers_but_is_never_reported():
     problem = js.Problem(total, -2, 2, dim=2, ineq=lambda x: -x[0])
     result = js.run(PSO.replace(penalty=1.0), problem, 0, steps=200, positions=True)
@@ -65,6 +66,7 @@ def test_a_penalty_steers_but_is_never_reported():
     assert result.best_f == total(result.best_x)
 
 
+@pytest.mark.slow
 def test_an_undefined_constraint_is_violated():
     problem = js.Problem(total, -2, 2, dim=2, ineq=lambda x: jnp.sqrt(x[0]) - 9)
     result = js.run(PSO, problem, 0, steps=100)

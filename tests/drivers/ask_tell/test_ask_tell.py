@@ -22,7 +22,7 @@ def drive(session, batches=np.inf, **measured):
     return session
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", EVERY_ALGORITHM)
 def test_every_algorithm_follows_the_path_of_run(name, float64):
     check_path(js.algorithms.get(name, pop_size=10))

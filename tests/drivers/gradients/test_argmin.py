@@ -60,7 +60,7 @@ def test_the_global_valley_with_an_integer_under_vmap(float64):
     np.testing.assert_allclose(slopes, 2 * centres, atol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_truss_against_solving_again(float64):
     truss = js.problems.get("three_bar_truss")
 
@@ -91,6 +91,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 def test_points_without_a_derivative_are_flagged(float64):
     functions = [function for group in FAULTS.values() for function in group]
 
@@ -107,7 +108,7 @@ def test_points_without_a_derivative_are_flagged(float64):
         assert np.isfinite(x).all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_memory_does_not_depend_on_the_steps():
     def memory(steps):
         def solve(c):

@@ -26,11 +26,13 @@ def test_plain_descent_takes_the_textbook_steps():
     np.testing.assert_allclose(result.best_x, [4 * 0.8**5, 3])
 
 
+@pytest.mark.slow
 def test_an_infeasible_start_moves_to_feasible_ground():
     problem = js.Problem(jnp.sum, -2, 2, dim=2, ineq=lambda x: x @ x - 1)
     assert js.polish([1.5, 1.5], problem, optax.adam(0.05)).feasible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.5), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_bounds_hold_and_every_evaluation_is_counted(optimizer):
     log = []
@@ -58,7 +60,7 @@ def test_trials_of_a_polished_algorithm_beat_the_plain_one_on_the_same_budget():
     assert polished < 1e-6 < 1e-2 < plain
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", EVERY_ALGORITHM)
 def test_any_algorithm_can_be_wrapped(name):
     algorithm = js.Polished(js.algorithms.get(name, pop_size=8), optax.adam(0.1), members=2)

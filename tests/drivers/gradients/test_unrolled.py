@@ -58,12 +58,13 @@ def check_gradients(name):
         assert np.isfinite(gradient).all(), hard
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", EVERY_ALGORITHM)
 def test_every_algorithm_against_finite_differences(name):
     check_gradients(name)
 
 
+@pytest.mark.slow
 def test_gsa_against_finite_differences():
     check_gradients("gsa")
 
@@ -89,7 +90,7 @@ def test_both_modes_through_trials_checkpoints_and_a_target():
     assert jax.jvp(run, (1.0,), (1.0,))[1][0] == pytest.approx(float(gradient), rel=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_memory_of_a_gradient_grows_as_the_root_of_the_steps():
     def memory(steps):
         def best(g0):
@@ -103,6 +104,7 @@ def test_the_memory_of_a_gradient_grows_as_the_root_of_the_steps():
     assert 2 < memory(10_000) / memory(100) < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plain", "option", "schedule"),
     [

@@ -39,7 +39,8 @@ def assert_close(first, second):
     )
 
 
-def test_a_list_with_targets_and_steps_that_overrun_a_stretch():
+@pytest.mark.slow
+def test_a_list_with_targets_and_steps_that_overrun_a_segment():
     def go():
         targets = [0.05, 270, -0.17, 0.1, 0.05, 0.6]
         return js.run(PSO, unlike_problems(), 0, steps=27, trials=5, target=targets, history=11)
@@ -50,6 +51,7 @@ def test_a_list_with_targets_and_steps_that_overrun_a_stretch():
         assert_close(go(), expected)
 
 
+@pytest.mark.full
 def test_a_list_under_jit_and_grad_in_several_chunks():
     def total(centre):
         problems = [js.Problem(bowl, -5, 5, dim=2, args=(centre,)), js.problems.get("branin")]
@@ -62,7 +64,7 @@ def test_a_list_under_jit_and_grad_in_several_chunks():
     np.testing.assert_allclose(slope, -2 * (result.best_x[0] - 1).sum())
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_an_algorithm_that_takes_gradients_on_a_list():
     def go():
         polished = js.Polished(PSO, optax.sgd(0.01), every=2, steps=2)
@@ -74,6 +76,7 @@ def test_an_algorithm_that_takes_gradients_on_a_list():
         assert_close(go(), expected)
 
 
+@pytest.mark.slow
 def test_a_study_with_a_sweep_is_one_launch_and_resumes(tmp_path, monkeypatch):
     def study(**settings):
         sweep = {"inertia": [0.5, 0.7, 0.9]}
@@ -95,7 +98,7 @@ def test_a_study_with_a_sweep_is_one_launch_and_resumes(tmp_path, monkeypatch):
 
 
 def test_the_plan_follows_the_mesh(monkeypatch):
-    """The default device passes for a card, as on a GPU host; the mesh holds a CPU."""
+    """The default device passes for a GPU, as on a GPU host; the mesh holds a CPU."""
     card = object()
     monkeypatch.setattr(machine, "default_device", lambda: card)
     monkeypatch.setattr(machine, "on_cpu", lambda device=None: device not in (None, card))

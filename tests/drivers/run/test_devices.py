@@ -16,7 +16,7 @@ from jaxopt_swarm.drivers.run.runner import Runner
 from tests.support import EVERY_ALGORITHM, ROOT, python
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_four_virtual_devices():
     script, flags = (
         Path(__file__).with_name("on_four_devices.py"),
@@ -47,7 +47,7 @@ def check_export(name):
         assert all("HIGHEST" in product for product in products)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", EVERY_ALGORITHM)
 def test_every_algorithm_lowers_for_accelerators(name):
     check_export(name)
@@ -57,6 +57,7 @@ def test_gsa_lowers_for_accelerators():
     check_export("gsa")
 
 
+@pytest.mark.slow
 def test_chunks_follow_an_accelerators_memory():
     """The CPU stands in, with a pretended memory limit and too hopeful a first estimate."""
     job = make_job(
@@ -73,7 +74,7 @@ def test_chunks_follow_an_accelerators_memory():
         assert 50 < runner.plan.layout.width < 1000
         assert all(p.memory_analysis().temp_size_in_bytes < 2e6 for p in runner.programs)
         ((_, _, result),) = run_blocks(
-            [(job, runner.plan, [TrialRange(0, 0, 1000)])], TrialCounter(1, None)
+            [(job, runner.plan, [TrialRange(0, 0, 1000)], [])], TrialCounter(1, None)
         )
     assert len(set(result.best_f)) > 990
 

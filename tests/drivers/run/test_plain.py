@@ -9,6 +9,7 @@ import jaxopt_swarm as js
 from jaxopt_swarm.drivers.run import programs
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
+from tests.support import full, slow
 
 pytestmark = pytest.mark.xdist_group("plain")
 PSO = js.PSO(pop_size=5)
@@ -31,10 +32,6 @@ def asked():
     return session.ask()
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 DRIVERS = {
     "run": lambda: js.run(PSO, BOWL, 0, steps=6, trials=16),
     "step": stepped,
@@ -46,9 +43,7 @@ DRIVERS = {
 
 
 @pytest.mark.parametrize(
-    "driver",
-    ["run", *map(slow, ["step", "ask/tell"])]
-    + [pytest.param(name, marks=pytest.mark.full) for name in ("jit", "study", "argmin")],
+    "driver", ["run", slow("step"), slow("ask/tell"), full("jit"), full("study"), full("argmin")]
 )
 def test_the_tuned_path_agrees_with_the_plain_one(driver, float64, monkeypatch, compilations):
     tuned = DRIVERS[driver]()

@@ -18,6 +18,7 @@ mlir.register_lowering(FAULTY, lambda context, x: [x])
 batching.primitive_batchers[FAULTY] = lambda xs, axes: (FAULTY.bind(*xs) - (axes[0] > 1), axes[0])
 
 
+@pytest.mark.slow
 def test_a_wrong_program_is_caught_and_replaced(tmp_path):
     problem = js.Problem(lambda x: FAULTY.bind(x).sum(), 0, 1, dim=2)
     search, seen = js.RandomSearch(pop_size=4), []

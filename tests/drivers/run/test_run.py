@@ -10,7 +10,7 @@ from jaxopt_swarm.backend.jaxpr.lapack import SHARES_BATCHES
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
 from jaxopt_swarm.drivers.run.programs import lower
-from tests.support import assert_same_bits, python, sphere
+from tests.support import assert_same_bits, python, slow, sphere
 
 PSO = js.PSO(pop_size=20, inertia=0.7, final_inertia=0.4, cognitive=1.5, social=1.5)
 
@@ -33,6 +33,7 @@ def test_one_compilation_serves_new_arguments_coefficients_keys_and_counts(compi
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_trials_do_not_depend_on_chunks_or_on_jit(float64):
     def run(key, **settings):
         return js.run(PSO, bowl_at(1.0), key, steps=10, trials=20, **settings).best_x
@@ -43,6 +44,7 @@ def test_trials_do_not_depend_on_chunks_or_on_jit(float64):
     np.testing.assert_allclose(jax.jit(run)(jax.random.PRNGKey(0)), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_vmap_over_arguments_with_a_lane_of_nan():
     def solve(centre, inertia):
         return js.run(PSO.replace(inertia=inertia), bowl_at(centre), 0, steps=60)
@@ -90,7 +92,7 @@ def test_a_target_stops_each_trial_by_itself():
     np.testing.assert_array_equal(stopped.history.step[:, -1], last)
 
 
-@pytest.mark.parametrize(("trials", "target"), [(None, None), (None, 0.1), (17, None)])
+@pytest.mark.parametrize(("trials", "target"), [(None, None), slow(None, 0.1), slow(17, None)])
 def test_the_count_is_the_logged_count(trials, target):
     log = []
 
@@ -105,6 +107,7 @@ def test_the_count_is_the_logged_count(trials, target):
     assert (result.evals < 198).all() if target else (result.evals == 200).all()
 
 
+@pytest.mark.slow
 def test_a_list_of_unlike_problems(float64, compilations):
     calls = []
 
@@ -133,6 +136,7 @@ def test_a_list_of_unlike_problems(float64, compilations):
         np.testing.assert_allclose(together.history.mean_f[index, 0], alone.history.mean_f, 1e-9)
 
 
+@pytest.mark.slow
 def test_pytree_bounds_and_starts():
     problem = js.Problem(
         lambda x: bowl(x["w"], jnp.eye(2)) + (3 * x["n"] - 2) ** 2,
@@ -147,6 +151,7 @@ def test_pytree_bounds_and_starts():
     assert result.history.positions["n"][:, 0, 0].tolist() == [40, 40]
 
 
+@pytest.mark.slow
 def test_every_noisy_evaluation_gets_its_own_key(float64):
     problem = js.Problem(
         lambda x, key, c: jax.random.uniform(key) + c, 0, 1, dim=1, args=(0.0,), noisy=True
@@ -156,6 +161,7 @@ def test_every_noisy_evaluation_gets_its_own_key(float64):
     assert np.std(history.mean_f) == pytest.approx((12 * 20) ** -0.5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_strict_promotion_settings():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert js.run(PSO, js.problems.get("helical_spring"), 0, steps=20, trials=2).feasible.all()
@@ -186,7 +192,7 @@ def test_a_users_own_algorithm():
     assert (result.best_f < 0.02).all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_steps_resume_in_a_new_process(tmp_path):
     setup = (
         "import jax, numpy as np, jaxopt_swarm as js\n"
@@ -244,7 +250,7 @@ def test_a_population_too_large_for_memory():
         js.run(js.KrillHerd(pop_size=10**6), bowl_at(1.0), 0, steps=1)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_100_000_trials_fit_in_2_gb():
     done = python(
         "-c",
@@ -255,6 +261,7 @@ def test_100_000_trials_fit_in_2_gb():
     assert int(done.stdout) * 1024 < 2e9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [
@@ -275,6 +282,7 @@ def test_the_tuned_path_computes_elementary_functions_correctly(names, dtype):
     np.testing.assert_allclose(result.best_f, expected, rtol=50 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_no_chunk_hands_lapack_a_large_batch():
     """Batches of large matrices hang a two-core machine, though not every time."""
     problem = js.Problem(
