@@ -44,8 +44,13 @@ def test_a_lone_comma_is_remarked_on(cli):
     assert "taken to separate 2 variables" in cli("check sphere 1,5").err
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("flags", ["three_bar_truss --dtype float64", "welded_beam"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        pytest.param("three_bar_truss --dtype float64", marks=pytest.mark.full),
+        pytest.param("welded_beam", marks=pytest.mark.slow),
+    ],
+)
 def test_the_best_point_of_a_run_is_feasible(cli, flags):
     point = cli(f"run de {flags}").out.partition("Best point: ")[2]
     done = cli(f"check {flags.split()[0]} {point}")

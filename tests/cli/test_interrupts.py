@@ -9,9 +9,9 @@ import pytest
 
 from tests.support import ROOT, python
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")]
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
 
-# Each says when the moment has come, and would then go on for minutes.
+# Each script prints a cue when it is ready for the signal, and would then go on for minutes.
 MOMENTS = {
     "swallowed": (
         "class Finalised:\n"
@@ -62,20 +62,31 @@ def test_while_importing(tmp_path, entry):
     interrupt(["-X", "importtime", *entry, "list"], "numpy", tmp_path)
 
 
-@pytest.mark.parametrize("moment", MOMENTS)
+@pytest.mark.parametrize(
+    "moment",
+    [
+        pytest.param("swallowed", marks=pytest.mark.full),
+        pytest.param("in native code", marks=pytest.mark.slow),
+    ],
+)
 def test_where_a_keyboard_interrupt_would_not_arrive(tmp_path, moment):
     (tmp_path / "mine.py").write_text("import hashlib, sys, threading, time\n" + MOMENTS[moment])
     interrupt(["-m", "jaxopt_swarm", "run", "pso", "mine.py:f"], "now", tmp_path)
 
 
 @pytest.mark.parametrize(
-    "cue", ["Compiling jit(advance", "Finished XLA compilation of jit(advance"]
+    "cue",
+    [
+        pytest.param("Compiling jit(advance", marks=pytest.mark.full),
+        pytest.param("Finished XLA compilation of jit(advance", marks=pytest.mark.slow),
+    ],
 )
 def test_while_compiling_and_in_a_long_run(tmp_path, cue):
     line = "-m jaxopt_swarm run pso rastrigin --dim 3 --steps 20000000 --trials 2 --no-cache"
     interrupt(line.split(), cue, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_program_that_imports_the_library_keeps_its_handler():
     python(
         "-c",

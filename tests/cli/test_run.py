@@ -104,14 +104,21 @@ def test_list(cli):
     assert {*js.algorithms.names(), *js.problems.names(), "engineering"} <= set(words)
 
 
-def test_the_command_keeps_compiled_programs_unless_told_not_to(tmp_path):
-    def command(*flags, cache=tmp_path):
-        line = ["run", "random_search", "sphere", "--dim", "2", "--steps", "3", *flags]
-        return python("-m", "jaxopt_swarm", *line, XDG_CACHE_HOME=str(cache))
+def command(*flags, cache):
+    line = ["run", "random_search", "sphere", "--dim", "2", "--steps", "3", *flags]
+    own = {"XDG_CACHE_HOME": str(cache), "JAX_COMPILATION_CACHE_DIR": ""}
+    return python("-m", "jaxopt_swarm", *line, **own)
 
-    command("--no-cache")
-    assert not list(tmp_path.iterdir())
-    command()
+
+@pytest.mark.slow
+def test_the_command_keeps_compiled_programs(tmp_path):
+    command(cache=tmp_path)
     assert list((tmp_path / "jaxopt-swarm").glob("jit_advance_chunk*"))
+
+
+@pytest.mark.full
+def test_the_command_keeps_nothing_if_told_not_to_or_unable_to(tmp_path):
+    command("--no-cache", cache=tmp_path)
+    assert not list(tmp_path.iterdir())
     (tmp_path / "a file").touch()
     assert "Warning" not in command(cache=tmp_path / "a file").stderr

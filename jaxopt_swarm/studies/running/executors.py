@@ -64,7 +64,7 @@ class _Prepared(NamedTuple):
     plan: Plan
 
     def run(self, blocks: list[TrialRange]) -> list[tuple[TrialRange, Result]]:
-        finished = run_blocks([(self.grid_job.job, self.plan, blocks)], TrialCounter(0, None))
+        finished = run_blocks([self.grid_job.to_run(self.plan, blocks)], TrialCounter(0, None))
         with failures_raised(hosts_of(self.grid_job.problems.values())):
             return [(block, result) for _, block, result in finished]
 

@@ -46,6 +46,10 @@ class GridJob(NamedTuple):
         """The labels of the algorithm and the problem, for each problem of `job`."""
         return [(algorithm, problem) for problem in self.problems for algorithm in self.algorithms]
 
+    def to_run(self, plan: Plan, blocks: list[TrialRange]) -> Any:
+        """What `run_blocks` takes for this job."""
+        return self.job, plan, blocks, [self.problems[problem] for _, problem in self.cells]
+
 
 class Assignment(NamedTuple):
     """The blocks of one job that this process must run."""
@@ -83,7 +87,7 @@ def make_jobs(
         else:
             job = make_job(algorithm, listed, settings["seed"], **budget, tasks=lists[kind])
         # A paper's 30 trials leave a GPU idle, so variants that share a program run together.
-        together = (signature(job), int(job.steps)) if accelerated and compiled else label
+        together = (signature(job), job.budget) if accelerated and compiled else label
         sweeps.setdefault((kind, together), {})[label] = job
     return [
         GridJob(
@@ -146,7 +150,7 @@ def _block_size(grid_job: GridJob, trials: int, processes: int) -> int:
     job, dim = grid_job.job, grid_job.job.problems.dim
     if job.problems.groups[0].task.host is not None:
         return 1
-    evals = job.max_evals or (int(job.steps) + 1) * job.algorithm.evals_per_step(dim)
+    evals = job.max_evals or (int(job.horizon) + 1) * job.algorithm.evals_per_step(dim)
     wanted = _COORDINATES_IN_A_BLOCK / (evals * dim)
     wanted *= _ACCELERATOR_FACTOR / len(job.problems) if grid_job.accelerated else 1
     wanted = min(wanted, trials / processes) if processes > 1 else wanted
@@ -165,7 +169,7 @@ def plan_for(grid_job: GridJob, trials: int) -> Plan:
 
 def run_here(assignments: list[Assignment], counter: TrialCounter) -> FinishedBlocks:
     """Run the blocks in this process, and yield each as it ends."""
-    planned = ((job.job, plan_for(job, trials), blocks) for job, trials, blocks in assignments)
+    planned = (job.to_run(plan_for(job, trials), blocks) for job, trials, blocks in assignments)
     with contextlib.closing(run_blocks(planned, counter)) as finished:
         for number, block, result in finished:
             yield assignments[number].grid_job.cells[block.problem], block.start, result

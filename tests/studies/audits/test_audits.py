@@ -107,7 +107,7 @@ def test_the_tabled_sparrow_is_clssa_with_chaos_alone():
     np.testing.assert_allclose(tabled, named, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_gandomi_from_end_to_end():
     table = js.replicate("gandomi").set_index(["problem", "statistic"])
     assert table.loc[("three_bar_truss 2-D", "best"), "verdict"] == "infeasible as published"
@@ -131,7 +131,7 @@ class Cheat(js.Algorithm):
         return js.evaluate(state, problem, problem.box.at(along * jnp.ones(problem.dim)))[0]
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_bias_tells_a_cheat_from_random_search():
     table = js.bias([Cheat(), "random_search"], dim=10, max_evals=2000)
     assert table["biased"].tolist() == ["centre, diagonal", "no"]

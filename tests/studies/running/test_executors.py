@@ -137,7 +137,7 @@ def test_a_workers_outdated_module_is_refused(pool, tmp_path, monkeypatch, pose)
     module = importlib.import_module(name)
     monkeypatch.setitem(sys.modules, name, module)
     module.SHIFT = -3
-    call = {"problems": pose(module.f, -5, 5, dim=2), "trials": 2}
+    call = {"problems": pose(module.f, -5, 5, dim=2, name="f"), "trials": 2}
     with pytest.raises(ImportError, match="register_pickle_by_value"):
         study(**call, executor=pool)
     pool.submit(exec, f"import sys; sys.path.append({str(tmp_path)!r})").result()

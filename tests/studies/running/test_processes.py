@@ -151,9 +151,8 @@ def test_when_process_0_is_killed_jax_aborts_the_others_and_the_study_resumes(tm
     xr.testing.assert_equal(resumed, js.study("random_search", ["f1", "f9"], **call))
 
 
-@pytest.mark.parametrize(
-    "rank", [pytest.param(0, marks=pytest.mark.slow), pytest.param(1, marks=pytest.mark.full)]
-)
+@pytest.mark.full
+@pytest.mark.parametrize("rank", [0, 1])
 def test_an_error_in_one_process_reaches_the_others(tmp_path, rank):
     statuses, logs = launch(tmp_path, 2, {rank: "failed"})
     assert statuses == [2, 2], logs

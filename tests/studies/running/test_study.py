@@ -59,7 +59,7 @@ def test_one_compilation_for_each_dimension_in_float64_without_the_flag(compilat
     result = study(js.RandomSearch(pop_size=9), problems, steps=None, max_evals=95, dtype="float64")
     assert sum("advance_chunk" in name for name in compilations) == 2
     assert (result.best_f.dtype, jax.config.jax_enable_x64) == (np.float64, False)
-    assert (result.evals == 90).all()
+    assert (result.evals == 95).all()
     assert result.best_x.isnull().sum("variable")[0, :, 0].values.tolist() == [1, 1, 1, 0]
     assert result["centred"].values.tolist() == [True, False, False, False]
 
@@ -185,6 +185,16 @@ def test_a_folder_of_format_1_opens_and_extends(tmp_path):
     (folder / "study.nc").unlink()
     xr.testing.assert_identical(js.load(folder), stored)
     xr.testing.assert_equal(study(trials=3, out=folder).isel(trial=slice(2)), stored)
+
+
+@pytest.mark.parametrize("budget", [{"steps": 9}, {"steps": None, "max_evals": 60}])
+def test_resuming_an_older_release_warns_of_its_unspent_evaluations(tmp_path, monkeypatch, budget):
+    with monkeypatch.context() as older:
+        older.setattr(identity, "__version__", "0.1.0")
+        study(**budget, out=tmp_path)
+    with pytest.warns(UserWarning, match="other library versions") as caught:
+        study(**budget, out=tmp_path)
+    assert ("max_evals unspent" in str(caught[0].message)) == ("max_evals" in budget)
 
 
 @pytest.mark.parametrize(
