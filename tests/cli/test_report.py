@@ -16,6 +16,7 @@ def _files(cli):
     Path("theirs.csv").write_text(THEIRS, "cp1252")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default:matlab has no curves")
 def test_results_from_elsewhere_reach_every_output(cli):
     line = "report ours --add theirs.csv --encoding cp1252 --reference de"

@@ -42,6 +42,7 @@ def test_the_summary_matches_the_library(cli):
     assert "20/20" in done.err
 
 
+@pytest.mark.slow
 def test_a_users_function(cli):
     Path("mine.py").write_text(USER_FILE, "utf-8")
     done = cli("run spring_search mine.py:bowl --bounds -1e1 10 --dim 2 --steps 100")

@@ -1,9 +1,11 @@
 from pathlib import Path
 
 import pytest
+import xarray as xr
 
 import jaxopt_swarm as js
 from jaxopt_swarm.studies.running import definition
+from tests.studies.running.test_study import study
 
 CLEAN = """\
 algorithms = ["pso", { name = "gsa", g0 = 5, label = "léger" }]
@@ -61,6 +63,17 @@ def test_mistakes_in_a_file(cli, old, new, message):
     assert message in done.err
 
 
+@pytest.mark.xdist_group("study")
+def test_a_file_gives_the_study_of_the_same_call(cli):
+    Path("study.toml").write_text(
+        'algorithms = [{ name = "pso", pop_size = 6 }]\nproblems = "f1, quartic"\nsteps = 9\n'
+    )
+    done = cli("study study.toml --dim 2 --trials 20 --out here")
+    assert (done.status, "Best values" in done.out) == (0, True)
+    xr.testing.assert_equal(js.load("here"), study())
+
+
+@pytest.mark.slow
 def test_from_flags_to_a_report(cli):
     Path("mine.py").write_text(
         "import jaxopt_swarm as js\n"

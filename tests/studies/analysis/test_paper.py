@@ -61,6 +61,7 @@ def test_failures_and_maxima_in_the_table():
     assert "Maximised: p0" in latex
 
 
+@pytest.mark.slow
 def test_a_large_table_splits_and_loses_no_cell():
     values = np.arange(7 * 47.0).reshape(7, 47, 1) + 100
     parts = tables.results(Draft.of(study_of(values), "a2", 3)).split(r"\end{table*}")[:-1]

@@ -24,7 +24,7 @@ def test_convergence_shows_the_median_error():
 
 
 @pytest.mark.parametrize("values", [[0, 0], [0, 1e-300], [-5e4, 1e-3], [-7, -7.1], [1e-5, 1e9]])
-@pytest.mark.parametrize("f_opt", [None, 0.0])
+@pytest.mark.parametrize("f_opt", [pytest.param(None, marks=pytest.mark.slow), 0.0])
 def test_zero_and_negative_values_stay_in_view(values, f_opt):
     study = study_of(np.reshape(values, (2, 1, 1)), f_opt=f_opt)
     for low, high in (
@@ -54,6 +54,7 @@ def test_critical_difference_joins_only_close_ranks():
     assert len(drawn(js.plots.rank_radar, study, projection="polar").lines) == 4
 
 
+@pytest.mark.slow
 def test_landscapes_and_the_swarm(tmp_path):
     problem = js.problems.get("three_bar_truss")
     result = js.run(js.RandomSearch(pop_size=5), problem, 0, steps=2, positions=True)

@@ -193,7 +193,7 @@ def test_cec_problems_alone_count_small_errors_as_zero():
 
 
 def test_moved_designs_are_warned_of(tmp_path):
-    with pytest.warns(UserWarning, match="welded_beam_shifted are in moved coordinates"):
+    with pytest.warns(UserWarning, match="welded_beam_shifted are in shifted or rotated"):
         read_problems([js.problems.get(n, shift=1) for n in ("sphere", "welded_beam")], None)
     study = study_of([[[2.0]]], problems=["welded_beam_rotated"])
     with pytest.warns(UserWarning, match="not designs"):

@@ -64,6 +64,7 @@ def test_in_turn_each_member_starts_from_the_latest_best():
     assert 5 < moves < 35
 
 
+@pytest.mark.slow
 def test_points_scored_one_at_a_time_compile_in_lanes():
     algorithm, sphere = experiments.AOAInTurn(pop_size=4), js.problems.get("sphere", 3)
     result = js.run(algorithm, sphere, 0, steps=2, trials=16, history=2)
@@ -96,7 +97,7 @@ def test_tangs_table_from_given_trials(monkeypatch):
     assert set(table.loc["ten maps", "verdict"]) == {"worse"}
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_tabled_sparrow_is_clssa_with_chaos_alone():
     problem = js.problems.get("sphere", 3)
     pair = (

@@ -1,4 +1,5 @@
 import errno
+import functools
 import json
 import shutil
 import signal
@@ -17,6 +18,7 @@ from jaxopt_swarm.studies.storage.folder import Folder
 from tests.support import ROOT, assert_same_bits, python
 
 pytestmark = pytest.mark.xdist_group("study")
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 PSO, OTHER = js.PSO(pop_size=6), js.PSO(pop_size=6, inertia=0.5)
 
 
@@ -51,6 +53,7 @@ def test_a_sweep_compiles_nothing_new(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_one_compilation_for_each_dimension_in_float64_without_the_flag(compilations):
     hill = js.Problem(
         lambda x: -jnp.sum(x["a"] ** 2), {"a": [-1] * 3}, 1, maximize=True, name="hill"
@@ -84,7 +87,9 @@ def test_more_trials_and_algorithms_extend_it(tmp_path):
     xr.testing.assert_equal(js.load(tmp_path), extended)
 
 
-@pytest.mark.parametrize("pattern", ["pieces/*.npz", "study.nc", "*.json", "**/*.n*", "**/*.*"])
+@pytest.mark.parametrize(
+    "pattern", [slow("pieces/*.npz"), slow("study.nc"), slow("*.json"), "**/*.n*", "**/*.*"]
+)
 def test_truncated_files_are_made_again(tmp_path, pattern):
     expected = study(out=tmp_path)
     for path in tmp_path.glob(pattern):
@@ -119,7 +124,7 @@ def test_a_full_disk(tmp_path, monkeypatch):
     xr.testing.assert_equal(study(out=tmp_path), study())
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_kill_9(tmp_path):
     script = (
         "import os, sys; from tests.studies.running.test_study import *\n"
@@ -134,7 +139,7 @@ def test_kill_9(tmp_path):
 SPHERE = js.problems.get("sphere", 2)
 
 
-@pytest.mark.parametrize("manifest_lost", [False, True])
+@pytest.mark.parametrize("manifest_lost", [False, slow(True)])
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -187,7 +192,7 @@ def test_a_folder_of_format_1_opens_and_extends(tmp_path):
     xr.testing.assert_equal(study(trials=3, out=folder).isel(trial=slice(2)), stored)
 
 
-@pytest.mark.parametrize("budget", [{"steps": 9}, {"steps": None, "max_evals": 60}])
+@pytest.mark.parametrize("budget", [{"steps": 9}, slow({"steps": None, "max_evals": 60})])
 def test_resuming_an_older_release_warns_of_its_unspent_evaluations(tmp_path, monkeypatch, budget):
     with monkeypatch.context() as older:
         older.setattr(identity, "__version__", "0.1.0")
