@@ -12,7 +12,7 @@ import pytest
 
 import jaxopt_swarm as js
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
+pytestmark = [pytest.mark.full, pytest.mark.usefixtures("float64")]
 
 RUNS = 30
 PROBLEMS = ("sphere", "rosenbrock", "step_no_floor")

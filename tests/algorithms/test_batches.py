@@ -1,4 +1,7 @@
-"""Every algorithm under `run`, whose compiled form is not the one that `step` has."""
+"""Every algorithm under `run`, whose compiled form is not the one that `step` has.
+
+The program that an accelerator gets is also run here, on the CPU, against the CPU's own.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,26 +9,32 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from tests.support import EVERY_ALGORITHM, assert_same_bits
+from jaxopt_swarm.backend.devices import as_accelerator
+from jaxopt_swarm.drivers.budget import read_budget
+from tests.algorithms.tiers import case, every_algorithm
+from tests.support import assert_same_bits
 
 
 def offset_bowl(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", EVERY_ALGORITHM)
-def test_every_algorithm_in_a_batch(name, float64):
-    check_batch(name)
+def assert_same_on_both(function, tolerance):
+    expected = function()
+    with as_accelerator():
+        found = function()
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance),
+        found,
+        expected,
+    )
 
 
-def test_steps_of_uneven_cost_in_a_batch(float64):
-    check_batch("hho")
-
-
-def check_batch(name):
+@pytest.mark.parametrize("name", every_algorithm(unmarked=1, slow=1))
+def test_every_algorithm_in_a_batch_on_both_platforms(name, float64):
     algorithm = js.algorithms.get(name, pop_size=10)
-    good, bad = (js.Problem(offset_bowl, -5, 5, dim=3, args=(c,)) for c in (1.5, np.nan))
+    centres = 1.5, -2.0, np.nan
+    good, other, bad = (js.Problem(offset_bowl, -5, 5, dim=3, args=(c,)) for c in centres)
 
     def run(problems, trials):
         return js.run(algorithm, problems, 3, max_evals=205, trials=trials)
@@ -33,19 +42,33 @@ def check_batch(name):
     result = run([good, bad], 40)
     assert (result.status[0] == js.Status.FINISHED).all()
     assert (result.status[1] == js.Status.NO_FINITE_VALUE).all()
-    assert (result.evals <= 205).all()
-    assert (result.evals > 205 - algorithm.evals_per_step(3)).all()
+    assert (result.evals == 205).all()
     assert len(np.unique(result.history.mean_f[0, :, 0])) == 40
     np.testing.assert_allclose(result.best_f[0], np.sum((result.best_x[0] - 1.5) ** 2, 1), 1e-12)
 
-    # A trial owes nothing to the size of its batch or to its neighbours.
+    assert_same_on_both(lambda: run([good, other], 40), 1e-6)
+
+    # A trial depends neither on the size of its batch nor on its neighbours.
     fewer = run([bad, good], 3)
     assert_same_bits(jax.tree.map(lambda a: a[1], fewer), jax.tree.map(lambda a: a[0, :3], result))
 
     # Trial 0 is what plain steps give.
-    steps = algorithm.steps_for(205, 3)
-    state = algorithm.init(3, good, steps=steps).replace(max_evals=jnp.int32(205))
-    for _ in range(steps):
-        state = algorithm.step(state, good)
+    budget = read_budget(algorithm, 3, None, 205)
+    state = algorithm.init(3, good, steps=budget.horizon).replace(max_evals=jnp.int32(205))
+    for _ in range(budget.steps):
+        state = algorithm.step(budget.with_horizon(algorithm, state, 3), good)
     np.testing.assert_allclose(result.best_x[0, 0], state.best_x, rtol=1e-6)
     assert result.evals[0, 0] == state.evals
+
+
+@pytest.mark.parametrize(
+    "name",
+    [case("slow", "krill_herd"), *(case("full", name) for name in ("gsa", "mvo", "spring_search"))],
+)
+def test_a_population_that_is_taken_in_groups(name, float64):
+    """MVO uses its roulette only if the values have both signs and a negative sum."""
+    algorithm = js.algorithms.get(name, pop_size=71)
+    problem = js.Problem(lambda x: offset_bowl(x, 1.5) - 45, -5, 5, dim=3)
+    first = algorithm.init(0, problem, steps=10)
+    assert first.population.cost.sum() < 0 < first.population.cost.max()
+    assert_same_on_both(lambda: algorithm.step(algorithm.step(first, problem), problem), 1e-10)

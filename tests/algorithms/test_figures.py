@@ -1,6 +1,7 @@
 """Distributions against published figures and against separate NumPy implementations.
 
-The bands allow for the sampling error of both sides, which had 20 to 100 runs each.
+The bands allow for the sampling error of both sides, which had 20 to 100 runs each. The slow tier
+checks one algorithm on scalable functions and one on a design, and the full tier has the rest.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import jaxopt_swarm as js
 
 pytestmark = pytest.mark.usefixtures("float64")
-slow = pytest.mark.slow
+slow, full = pytest.mark.slow, pytest.mark.full
 
 
 def best(algorithm, names, dim=30, trials=32, **settings):
@@ -26,11 +27,12 @@ def assert_medians(algorithm, expected, steps=1000, **settings):
         assert figure / factor < median < figure * factor, f"{name}: {median:.3g}"
 
 
+@slow
 def test_gsa():
     assert_medians(js.GSA(), {"sphere": (2.2e-17, 1.5), "schwefel_2_22": (2.4e-8, 1.3)}, trials=16)
 
 
-@slow
+@full
 def test_gsa_on_harder_functions():
     expected = {
         "schwefel_1_2": (208, 1.6),
@@ -42,48 +44,48 @@ def test_gsa_on_harder_functions():
     assert_medians(js.GSA(), expected)
 
 
-@slow
+@full
 def test_gabsa():
     assert_medians(js.GABSA(), {"sphere": (2.1e-17, 1.5), "schwefel_2_22": (2.3e-8, 1.3)})
 
 
-@pytest.mark.slow
+@full
 def test_gabsa_on_schaffer():
     assert 0.02 < best(js.GABSA(), ["schaffer_f6"], dim=2, trials=256, steps=100).mean() < 0.033
 
 
-@pytest.mark.slow
+@full
 def test_literal_spring_search_stalls():
     expected = {"sphere": (910, 1.5), "schwefel_2_22": (28, 1.4), "schwefel_1_2": (3200, 1.5)}
     # It has no schedule, and has stopped moving long before step 1,000.
     assert_medians(js.algorithms.get("spring_search_literal"), expected, steps=100)
 
 
-@pytest.mark.slow
+@full
 def test_repaired_spring_search():
     expected = {"sphere": (1e-81, 1e5), "schwefel_1_2": (0.024, 4)}
     assert_medians(js.SpringSearch(), expected, trials=16)
 
 
-@pytest.mark.slow
+@full
 def test_pso():
     expected = {"sphere": (7.7e-10, 6), "schwefel_1_2": (930, 1.7), "quartic": (0.037, 1.4)}
     assert_medians(js.PSO(), expected)
 
 
-@pytest.mark.slow
+@full
 def test_ga():
     expected = {"sphere": (19, 1.6), "schwefel_2_22": (0.87, 1.4), "schwefel_1_2": (5200, 1.5)}
     assert_medians(js.GA(), expected)
 
 
-@pytest.mark.parametrize("penalty", [None, 1e6])
+@pytest.mark.parametrize("penalty", [pytest.param(None, marks=slow), pytest.param(1e6, marks=full)])
 def test_krill_herd_on_the_truss_is_no_worse_than_published(penalty):
     f = best(js.KrillHerd(penalty=penalty), ["three_bar_truss"], None, 50, max_evals=5000)
     assert 263.8958 < f.mean() <= 263.9465
 
 
-@slow
+@full
 @pytest.mark.parametrize(
     ("variant", "mean"), [("I", 26.543), ("II", 26.540), ("III", 26.536), ("IV", 26.535)]
 )
@@ -97,7 +99,7 @@ def test_krill_herd_variants_on_the_column(variant, mean):
     assert 1 / 1.6 < (f[~stalled].mean() - 26.53133) / (mean - 26.53133) < 1.6
 
 
-@slow
+@full
 @pytest.mark.parametrize(
     ("time_step", "sphere", "rastrigin"), [("sum", 17, 44), ("mean", 0.017, 18)]
 )
@@ -106,7 +108,7 @@ def test_krill_herd_in_30_dimensions(time_step, sphere, rastrigin):
     assert_medians(algorithm, {"sphere": (sphere, 1.6), "rastrigin": (rastrigin, 1.4)}, steps=300)
 
 
-@pytest.mark.slow
+@full
 @pytest.mark.parametrize(
     ("name", "sphere", "schwefel"),
     [("sparrow", (-300, -150), -7929), ("clssa", (-160, -80), -8814)],
@@ -118,12 +120,13 @@ def test_sparrows(name, sphere, schwefel):
     assert (f[2] == 0).all()
 
 
-@slow
+@full
 @pytest.mark.parametrize(("name", "low", "high"), [("sparrow", 0.6, 0.95), ("clssa", 0.9, 1)])
 def test_sparrows_on_shekel(name, low, high):
     assert low <= np.mean(best(name, ["shekel_5"], None, 256, steps=300) < -10.15) <= high
 
 
+@full
 def test_sfa():
     schwefel, rosenbrock, step = best(
         js.SFA(), ["schwefel_2_26", "rosenbrock", "step_no_floor"], dim=50, steps=500

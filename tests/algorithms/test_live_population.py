@@ -7,6 +7,7 @@ import pytest
 
 import jaxopt_swarm as js
 from jaxopt_swarm.backend.devices import as_accelerator
+from tests.algorithms.tiers import case
 from tests.support import ROOT
 
 BUDGET = 500
@@ -20,10 +21,13 @@ def bowl(x):
     return ((x - 1.5) ** 2).sum()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
-    [js.JSO(pop_size=70), js.RDEx(pop_size=70), js.CMAES(pop_size=20, max_pop_size=40)],
+    [
+        pytest.param(js.JSO(pop_size=70), marks=pytest.mark.slow),
+        pytest.param(js.RDEx(pop_size=70), marks=pytest.mark.full),
+        pytest.param(js.CMAES(pop_size=20, max_pop_size=40), marks=pytest.mark.full),
+    ],
     ids=lambda algorithm: type(algorithm).__name__,
 )
 def test_blocks_in_lanes_equal_one_block(algorithm, float64):
@@ -40,6 +44,7 @@ def test_blocks_in_lanes_equal_one_block(algorithm, float64):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-7), blocks, whole)
 
 
+@pytest.mark.slow
 def test_ask_tell_asks_for_a_whole_generation():
     session = js.AskTell(js.LSRTDE(pop_size=40), js.Problem(None, -5, 5, dim=3), 0, steps=5)
     for size in (40, 40, 25):
@@ -48,7 +53,7 @@ def test_ask_tell_asks_for_a_whole_generation():
         session.tell([bowl(point) for point in x])
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_the_gradient_through_blocks_is_the_slope_of_their_result(float64):
     algorithm = js.LSHADE(pop_size=20)
 
@@ -69,7 +74,11 @@ def test_the_gradient_through_blocks_is_the_slope_of_their_result(float64):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("lshade", {"pop_size": 20}), ("cmaes", {"max_pop_size": 20}), ("pso", {"pop_size": 6})],
+    [
+        case("unmarked", "lshade", {"pop_size": 20}),
+        case("slow", "cmaes", {"max_pop_size": 20}),
+        case("unmarked", "pso", {"pop_size": 6}),
+    ],
 )
 def test_a_state_of_the_first_release_goes_on_as_it_did(name, options, float64):
     algorithm, problem = js.algorithms.get(name, **options), js.Problem(bowl, -5, 5, dim=3)

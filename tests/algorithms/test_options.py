@@ -26,6 +26,7 @@ def test_dead_orbits_are_refused(name, start):
         js.CLSSA(chaos=name, chaos_start=start)
 
 
+@pytest.mark.slow
 def test_clssa_without_its_changes_is_sparrow():
     problem = js.problems.get("sphere", 3)
     plain = js.CLSSA(pop_size=6, chaos=None, spiral=False, adaptive_step=False)

@@ -11,7 +11,7 @@ from scipy import optimize
 import jaxopt_swarm as js
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["de", "cmaes"])
 def test_optima_at_bounds_beside_nan_and_on_integers(name, dtype):
     cases = {
@@ -29,7 +29,10 @@ def test_optima_at_bounds_beside_nan_and_on_integers(name, dtype):
     assert result.violation[-1] == pytest.approx(1, abs=1e-5)
 
 
-@pytest.mark.parametrize("restarts", [True, False])
+@pytest.mark.parametrize(
+    "restarts",
+    [pytest.param(True, marks=pytest.mark.slow), pytest.param(False, marks=pytest.mark.full)],
+)
 def test_cmaes_stays_finite_long_after_converging_in_float32(restarts):
     algorithm, problem = js.CMAES(restarts=restarts), js.problems.get("sphere", 2)
     state = algorithm.init(0, problem, steps=5000)
@@ -39,7 +42,7 @@ def test_cmaes_stays_finite_long_after_converging_in_float32(restarts):
     assert state.memory.size == (96 if restarts else 6)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_cmaes_learns_very_different_scales_in_float32():
     scales = np.logspace(-6, 6, 6)
     in_the_box = js.Problem(lambda x: jnp.sum((x / scales - 0.3) ** 2), -scales, scales)
@@ -49,7 +52,7 @@ def test_cmaes_learns_very_different_scales_in_float32():
     assert (result.best_f < 1e-10).all()
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_cmaes_needs_as_many_evaluations_as_pycma(float64):
     with warnings.catch_warnings(action="ignore"):
         cma = pytest.importorskip("cma")
@@ -92,7 +95,7 @@ def test_de_converges_as_scipys_does(float64):
     assert np.log10(ours.best_f).mean() == pytest.approx(theirs.mean(), abs=0.4)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_lshade_shrinks_linearly_in_evaluations_and_solves_rastrigin(float64):
     problem = js.problems.get("rastrigin", 10, shift=0)
     result = js.run(js.LSHADE(), problem, 0, max_evals=100_000, trials=4, history=10_000)
@@ -101,9 +104,10 @@ def test_lshade_shrinks_linearly_in_evaluations_and_solves_rastrigin(float64):
     evals = np.asarray(result.history.evals[0])
     evals = evals[: np.argmax(evals) + 1]
     np.testing.assert_allclose(np.diff(evals), 180 + (4 - 180) * evals[:-1] / 100_000, atol=1.5)
-    assert 99_900 < evals[-1] <= 100_000
+    assert evals[-1] == 100_000
 
 
+@pytest.mark.slow
 def test_sep_cmaes_starts_at_x0_with_its_step_size_in_100_000_dimensions():
     problem, algorithm = js.Problem(jnp.sum, -5, 5, dim=100_000), js.SepCMAES(sigma0=0.001)
     # A start that is worse than any random point, with some of it near a bound.
@@ -113,7 +117,7 @@ def test_sep_cmaes_starts_at_x0_with_its_step_size_in_100_000_dimensions():
     assert np.abs(moves).max() < 0.06
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize(("name", "published"), [("rosenbrock", 38.7), ("rastrigin", 54.8)])
 def test_spso_meets_the_standards_means(name, published):
     builtin = js.problems.get(name, 30)

@@ -36,8 +36,15 @@ def values(problem, points):
     return np.asarray(jax.jit(jax.vmap(problem.evaluate))(points).f)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("number", [n for n in range(1, 25) if n not in (21, 22)])
+# The slow tier has the first function of each of BBOB's five groups.
+@pytest.mark.parametrize(
+    "number",
+    [
+        pytest.param(n, marks=pytest.mark.slow if n in (1, 6, 10, 15, 20) else pytest.mark.full)
+        for n in range(1, 25)
+        if n not in (21, 22)
+    ],
+)
 def test_formulas_agree_with_coco(number, float64):
     official, problem = (
         ioh.get_problem(number, INSTANCE, DIM),
@@ -54,7 +61,7 @@ def test_formulas_agree_with_coco(number, float64):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.full
 @pytest.mark.parametrize("number", [21, 22])
 def test_gallaghers_functions_agree_in_distribution(number, float64):
     """Their peaks are drawn inside `bbobax`, so COCO's cannot be put in."""
@@ -65,6 +72,7 @@ def test_gallaghers_functions_agree_in_distribution(number, float64):
     assert np.median(ours) == pytest.approx(np.median(theirs), rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_instance_has_its_optimum(float64):
     first, second = (js.problems.get("BBOB_f8", 3, shift=instance) for instance in (1, 2))
     assert first.evaluate(first.x_opt).f == first.f_opt == 0

@@ -42,7 +42,11 @@ def test_values(name, dtype):
         assert not value.feasible
 
 
-@pytest.mark.parametrize("name", VALUES)
+# Every fifth problem is unmarked, and the others are in the full tier.
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.full] * (i % 5 > 0)) for i, name in enumerate(VALUES)],
+)
 def test_the_optimum_is_the_minimum_in_every_form(name, float64):
     dim = min(VALUES[name]["dim"], 7)
     forms = [{}, {"shift": 0}, {"shift": 1, "rotate": 2}, {"rotate": 3}]

@@ -18,9 +18,9 @@ minionpy = pytest.importorskip("minionpy")
 VALUES = Path(__file__).parents[1] / "data" / "cec_values.csv"
 CASES = [
     ("cec2017", 10),
-    ("cec2022", 20),
-    *(pytest.param("cec2017", dim, marks=pytest.mark.slow) for dim in (30, 50, 100)),
-    pytest.param("cec2022", 10, marks=pytest.mark.slow),
+    pytest.param("cec2022", 20, marks=pytest.mark.slow),
+    *(pytest.param("cec2017", dim, marks=pytest.mark.full) for dim in (30, 50, 100)),
+    pytest.param("cec2022", 10, marks=pytest.mark.full),
 ]
 POINTS = 45
 
@@ -79,6 +79,7 @@ def test_values_are_the_organisers_and_minionpys(suite, dim):
         assert values(problem, [problem.x_opt])[0] == pytest.approx(problem.f_opt, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_suite_runs_as_one_list():
     problems = js.problems.suite("cec2017", 10)
     with jax.enable_x64(True):
@@ -87,7 +88,7 @@ def test_a_suite_runs_as_one_list():
         np.testing.assert_allclose(best_f, peer(problem, best_x), rtol=1e-9, err_msg=problem.name)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_gradients_match_differences_and_are_finite_at_the_optimum():
     problems = js.problems.suite("cec2022", 10)
     gradient = jax.jit(jax.grad(problems[0].fun))

@@ -87,7 +87,8 @@ def sparrow(a, s, chaos=None, spiral=False, adaptive=False):
     if adaptive:
         stride *= math.sqrt(1 - s.u)
         # An unchanged mean has not fallen, although NumPy's sum may differ in the last digits.
-        if s.rounded(P[:elite].mean()) < s.memory.trend - 2 * s.eps * abs(P[:elite]).max():
+        largest = abs(P[:elite]).max()
+        if s.rounded(P[:elite].mean(), largest) < s.memory.trend - 4 * s.eps * largest:
             beta = draws.cauchy("leap", (guards, s.d))
     for k, i in enumerate(np.argsort(draws.uniform("guards", (s.n,)))[:guards]):
         if P[i] > P[0]:
