@@ -1,22 +1,22 @@
 """Telling whether two traced programs compute the same thing."""
 
 import contextlib
-import dataclasses
 import enum
 import functools
 import hashlib
-import types
 import weakref
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-_PLAIN = (bool, int, float, complex, str, bytes, type(None), np.dtype, enum.Enum)
-# Labels, and the rules for derivatives, which are described by what they trace to.
+from jaxopt_swarm.backend import compat
+from jaxopt_swarm.core.fingerprint.objects import PLAIN, array_digest
+
+_PRINTABLE = (*PLAIN, np.dtype, enum.Enum)
+# A name does not affect the result, and a derivative rule is described by what it traces to.
 _IGNORED = {
     "jit": ("name",),
     "custom_jvp_call": ("jvp_jaxpr_fun",),
@@ -24,8 +24,6 @@ _IGNORED = {
 }
 # A rule usually calls its own function, and `argmin` takes second derivatives.
 _DERIVATIVE_ORDERS = 2
-_JAX_FOLDER = str(Path(jax.__file__).parent / "_")[:-1]
-_DEEPEST = 8
 
 
 class Description(NamedTuple):
@@ -57,16 +55,16 @@ def _lines(jaxpr: Any, orders: int, objects: list[Any]) -> Iterator[str]:
         return str([_type(variable.aval) for variable in variables])
 
     def read(atoms: Any) -> str:
-        return str([_array(a.val) if isinstance(a, Literal) else numbers[a] for a in atoms])
+        return str([array_digest(a.val) if isinstance(a, Literal) else numbers[a] for a in atoms])
 
     def text(value: Any) -> str:
-        if isinstance(value, _PLAIN):
+        if isinstance(value, _PRINTABLE):
             return repr(value)
         if isinstance(value, tuple | list):
             return f"({', '.join(map(text, value))})"
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             if not isinstance(value, jax.core.Tracer):
-                return _array(value)
+                return array_digest(value)
         elif isinstance(value, Jaxpr | ClosedJaxpr):
             inner = describe(getattr(value, "jaxpr", value), orders)
             objects.extend(inner.objects)
@@ -79,8 +77,12 @@ def _lines(jaxpr: Any, orders: int, objects: list[Any]) -> Iterator[str]:
         name = eqn.primitive.name
         params = [item for item in eqn.params.items() if item[0] not in _IGNORED.get(name, ())]
         params.sort(key=lambda item: item[0])
-        yield name + read(eqn.invars) + text(params) + declared(eqn.outvars)
-        if orders and _has_users_rule(eqn):
+        # The context holds the settings that JAX applies when it lowers this equation.
+        yield name + read(eqn.invars) + text(params) + declared(eqn.outvars) + repr(eqn.ctx)
+        if eqn.primitive not in compat.JAX_PRIMITIVES:
+            # Its name does not tell it from another that is defined later under the same name.
+            objects.append(eqn.primitive)
+        if orders and name in ("custom_jvp_call", "custom_vjp_call"):
             derivative = _derivative(eqn)
             if derivative is not None:
                 inner = describe(derivative.jaxpr, orders - 1)
@@ -90,7 +92,7 @@ def _lines(jaxpr: Any, orders: int, objects: list[Any]) -> Iterator[str]:
 
 
 def _held_constants(closed: Any) -> str:
-    """A jitted function keeps its own constants, which may be large."""
+    """The digest of a jitted function's own constants. It is cached, since they may be large."""
     if not getattr(closed, "consts", ()):
         return ""
     if closed not in _CONSTANTS:
@@ -100,30 +102,13 @@ def _held_constants(closed: Any) -> str:
 
 
 def _type(aval: Any) -> str:
-    return f"{getattr(aval, 'dtype', type(aval).__name__)}{getattr(aval, 'shape', '')}"
-
-
-def _array(value: Any) -> str:
-    array = as_numpy(value)
-    return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
-
-
-def as_numpy(value: Any) -> np.ndarray:
-    """An array's contents, a key's included."""
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        with jax.ensure_compile_time_eval():
-            value = jax.random.key_data(value)
-    return np.asarray(value)
+    weak = "~" * getattr(aval, "weak_type", False)
+    return f"{weak}{getattr(aval, 'dtype', type(aval).__name__)}{getattr(aval, 'shape', '')}"
 
 
 def digest_of_arrays(arrays: Any) -> str:
-    return hashlib.sha256("".join(map(_array, jax.tree.leaves(arrays))).encode()).hexdigest()
-
-
-def _has_users_rule(eqn: JaxprEqn) -> bool:
-    if eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
-        return False
-    return _JAX_FOLDER not in str(eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
+    text = "".join(map(array_digest, jax.tree.leaves(arrays)))
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _derivative(eqn: JaxprEqn) -> Any:
@@ -148,47 +133,3 @@ def _derivative(eqn: JaxprEqn) -> Any:
         with contextlib.suppress(Exception):
             return jax.make_jaxpr(mode)(*shapes)
     return None
-
-
-def same_objects(first: Any, second: Any, depth: int = _DEEPEST) -> bool:
-    """Whether one may stand in for the other: equal, or the same code over the same values."""
-    if first is second:
-        return True
-    if type(first) is not type(second) or depth == 0:
-        return False
-    if (mine := _parts(first)) is None:
-        # Lists, arrays and the user's own objects may be equal now and differ later.
-        by_value = isinstance(first, _PLAIN) or type(first).__module__.startswith("jax")
-        return by_value and not isinstance(first, jax.Array) and bool(first == second)
-    theirs: Any = _parts(second)
-    return len(mine) == len(theirs) and all(
-        same_objects(a, b, depth - 1) for a, b in zip(mine, theirs, strict=True)
-    )
-
-
-def _parts(value: Any) -> tuple[Any, ...] | None:
-    if isinstance(value, tuple):
-        return value
-    if isinstance(value, types.FunctionType):
-        defaults = value.__defaults__, tuple((value.__kwdefaults__ or {}).items())
-        cells = [_contents(cell) for cell in value.__closure__ or ()]
-        if str(value.__module__).startswith("jax."):
-            # JAX's own wrappers never change the dicts that they hold.
-            cells = [tuple(cell.items()) if isinstance(cell, dict) else cell for cell in cells]
-        return value.__code__, value.__globals__, *defaults, *cells
-    if isinstance(value, types.MethodType):
-        return value.__func__, value.__self__
-    if isinstance(value, types.BuiltinMethodType):
-        return value.__name__, value.__self__
-    if isinstance(value, functools.partial):
-        return value.func, value.args, tuple(value.keywords.items())
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax"):
-        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
-    return None
-
-
-def _contents(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return cell

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
 
 from jaxopt_swarm.core.fingerprint.libraries import (
     OURS,
@@ -35,6 +36,9 @@ PLAIN = frozenset([bool, int, float, complex, str, bytes, type(None)])
 FRAMEWORKS = frozenset(
     [OURS, PYTHON, "jax", "jaxlib", "numpy", "scipy", "equinox", "flax", "haiku", "optax"]
 )
+# These make new wrappers and parameters for each trace, and never change them afterwards.
+_TRACERS = ("jax", "jaxlib", "equinox")
+_BOOKKEEPING = ("_abc_impl", "__annotate_func__", "__class__", "__replace__", "__repr__")
 _JITTED = type(jax.jit(abs))
 # Beyond this many objects, the rest is marked as not compared.
 _MOST_OBJECTS = 1_000_000
@@ -130,16 +134,20 @@ def _contents(value: Any, users: Collection[str | None]) -> Contents:
 def _callable_contents(value: Any, users: Collection[str | None]) -> Contents | None:
     if isinstance(value, types.MethodType):
         return Contents("method", {".self": value.__self__}, [value.__func__])
+    if type(value) is functools.partial:
+        return Contents("partial", {".args": (value.args, value.keywords)}, [value.func])
     library = library_of(value)
     if library not in users and (isinstance(value, type) or exporter_of(value)):
         return Contents(value.__name__, library=None if library in FRAMEWORKS else library)
     if isinstance(value, types.FunctionType):
         named = closure_of(value) | _attributes(vars(value), special=False)
-        named |= {".defaults": value.__defaults__, ".keyword defaults": value.__kwdefaults__}
+        if value.__defaults__ or value.__kwdefaults__:
+            named[".defaults"] = value.__defaults__, value.__kwdefaults__
         if library not in users:
             return Contents(value.__code__.co_qualname, named, library=library)
         uses = names_used(value.__code__)
-        named |= dict(_global(value.__globals__, chain, users) for chain in uses.chains)
+        chains = [c for c in uses.chains if c[0] in value.__globals__ or c[0] not in vars(builtins)]
+        named |= dict(_global(value.__globals__, chain, users) for chain in chains)
         hidden = uses.dynamic or not all(_is_installed(name, users) for name in uses.imports)
         return Contents(value.__code__, named, hidden=hidden)
     if isinstance(value, type):
@@ -200,9 +208,8 @@ def _attributes(namespace: Mapping[str, Any], special: bool) -> dict[str, Any]:
     """Without Python's own bookkeeping. `special` keeps methods such as `__call__`."""
     return {
         f".{name}": value
-        for name, value in namespace.items()
-        if name != "_abc_impl"
-        and (not name.startswith("__") or (special and callable(value) and name != "__class__"))
+        for name, value in sorted(namespace.items())
+        if name not in _BOOKKEEPING and (not name.startswith("__") or (special and callable(value)))
     }
 
 
@@ -251,7 +258,7 @@ def _global(
     namespace: Mapping[str, Any], chain: tuple[str, ...], users: Collection[str | None]
 ) -> tuple[str, Any]:
     """A global's name and value. Of a module, as in `settings.RATE`, only that attribute counts."""
-    path, value = f".{chain[0]}", namespace.get(chain[0], getattr(builtins, chain[0], ...))
+    path, value = f".{chain[0]}", namespace.get(chain[0], ...)
     for name in chain[1:]:
         if not isinstance(value, types.ModuleType) or name not in vars(value):
             break
@@ -315,3 +322,60 @@ class Snapshot:
 def snapshot(root: Any) -> Snapshot:
     """The present state of a function, or of a tuple of functions and their arguments."""
     return Snapshot(root)
+
+
+def interchangeable(first: Any, second: Any) -> bool:
+    """Whether one can stand in for the other from now on, as a kept program's callback must.
+
+    Two equal lists cannot, since they may differ later. The same code over the same objects can.
+    """
+
+    def parts(root: Any) -> list[Any]:
+        return [(found.own, len(found.unnamed)) for _, _, found in walk(root, _lasting_contents)]
+
+    try:
+        return parts(first) == parts(second)
+    except (RecursionError, TypeError, ValueError):
+        # One of JAX's objects holds an array, for which `==` gives no single answer.
+        return False
+
+
+def _lasting_contents(value: Any) -> Contents:
+    """What cannot change is taken apart. All else is known by its identity."""
+    kind = type(value)
+
+    def made_of(own: Any, parts: Any, library: str | None = None) -> Contents:
+        return Contents(
+            (kind, own), unnamed=list(map(_frozen, parts) if library in _TRACERS else parts)
+        )
+
+    if kind in PLAIN:
+        return Contents(repr(value))
+    if isinstance(value, tuple):
+        return made_of(None, value)
+    if isinstance(value, types.FunctionType):
+        library, defaults = library_of(value), (value.__kwdefaults__ or {}).items()
+        has_state = names_used(value.__code__).rebinds or _attributes(vars(value), special=False)
+        if library in _TRACERS or not has_state:
+            parts = [value.__defaults__, *defaults, *closure_of(value).values()]
+            return made_of((value.__code__, id(value.__globals__)), parts, library)
+    elif isinstance(value, types.MethodType):
+        return made_of(None, [value.__func__, value.__self__])
+    elif isinstance(value, types.BuiltinMethodType):
+        return made_of(value.__name__, [value.__self__])
+    elif isinstance(value, functools.partial):
+        return made_of(None, [value.func, value.args, *value.keywords.items()])
+    elif not isinstance(value, jax.Array | Primitive | type) and library_of(kind) in _TRACERS:
+        by_fields = kind.__eq__ is object.__eq__ or hasattr(kind, "__dataclass_fields__")
+        if by_fields and (state := object.__getstate__(value)):
+            return made_of(None, state if type(state) is tuple else [state], "jax")
+        return made_of(value, [])
+    elif isinstance(value, np.dtype | np.generic):
+        return Contents((kind, repr(value)))
+    return Contents(id(value))
+
+
+def _frozen(value: Any) -> Any:
+    if type(value) is dict:
+        return _frozen(list(value.items()))
+    return tuple(map(_frozen, value)) if type(value) in (list, tuple) else value

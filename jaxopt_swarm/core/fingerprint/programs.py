@@ -5,23 +5,26 @@ attribute or a global has changed, and would compile again for a new lambda with
 """
 
 import hashlib
-import random
 import threading
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
+from jaxopt_swarm.backend import compat, machine
 from jaxopt_swarm.base.numerics import standard_promotion
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
-from jaxopt_swarm.core.fingerprint.jaxprs import as_numpy, describe, digest_of_arrays, same_objects
+from jaxopt_swarm.core.fingerprint import draws
+from jaxopt_swarm.core.fingerprint.jaxprs import describe, digest_of_arrays
+from jaxopt_swarm.core.fingerprint.objects import as_numpy, interchangeable, snapshot
 
 
 class Unrepeatable(ValueError):
     """A function traces to another program each time, so no compiled form can stand for it."""
+
+    line: str | None = None  # the file and line at which it draws, if it does
 
 
 class Program:
@@ -30,17 +33,22 @@ class Program:
     def __init__(self, closed: Any, outputs: Any) -> None:
         self.outputs = outputs
         self.digest, self.objects = describe(closed.jaxpr)
-        # Stand-ins, since newer JAX keeps the constants in the jaxpr itself.
+        # A custom primitive's rules can be replaced, and can read globals.
+        custom = dict.fromkeys(value for value in self.objects if isinstance(value, Primitive))
+        self._rules = snapshot([(vars(p), compat.lowering_rules(p)) for p in custom])
+        # Newer JAX keeps the constants in the jaxpr itself, so they are replaced by placeholders.
         self.jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
 
     def matches(self, other: "Program") -> bool:
-        return (self.digest, self.outputs) == (other.digest, other.outputs) and same_objects(
-            self.objects, other.objects
+        return (
+            (self.digest, self.outputs) == (other.digest, other.outputs)
+            and self._rules == other._rules
+            and interchangeable(self.objects, other.objects)
         )
 
 
 class Traced(Record):
-    """A function of arguments like those that it was traced with. Its constants are leaves."""
+    """A traced function, for arguments of the shapes that it was traced with."""
 
     constants: list[Any]
     program: Program = static()
@@ -80,40 +88,49 @@ def trace(
         Unrepeatable: if it draws random numbers of its own, or reads a clock or a counter. The
             message begins with `name` and ends with `fix`.
     """
-    traced, drew = _trace_once(function, arguments)
+    before = draws.states()
+    traced = _trace_once(function, arguments)
     with _LOCK:
         known = next((p for p in _PROGRAMS if p.matches(traced.program)), None)
-    if known is None or drew or traced.constants:
-        # A function that seeds the generator first leaves it as it was left the last time.
-        again, drew = _trace_once(function, arguments)
-        if drew or not again.same_as(traced):
-            raise Unrepeatable(
+    if known is None or traced.constants or draws.states() != before:
+        generators = [] if known else draws.generators_of((function, arguments))
+        before = draws.states(generators)
+        same, line = _trace_once(function, arguments).same_as(traced), None
+        # Equal programs prove too little, since a coin flip may well come out the same twice.
+        if draws.states(generators) != before:
+            line = draws.line_that_draws(lambda: _jaxpr(function, arguments), generators)
+        if not same or line is not None:
+            error = Unrepeatable(
                 f"{name} draws from np.random or random, or reads something else that changes with "
-                f"every call. Compiled, it would keep the first value for good. {fix}"
+                f"every call. Compiled, it would keep the first value forever. {fix}"
             )
+            error.line = line
+            raise error
     if known is not None:
         return traced.replace(program=known)
+    # A new program is about to be compiled, so this is the time to make room for it.
+    machine.release_programs_if_crowded()
     with _LOCK:
         _PROGRAMS.add(traced.program)
     return traced
 
 
 @standard_promotion()
-def _trace_once(function: Callable[..., PyTree], arguments: PyTree) -> tuple[Traced, bool]:
-    before = global_generators()
-    # A new wrapper each time, or JAX would answer from its cache.
-    closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(
-        *arguments
-    )
-    drew = global_generators() != before
-    program = Program(closed, jax.tree.structure(shapes))
-    return Traced(constants=list(closed.consts), program=program), drew
+def _jaxpr(function: Callable[..., PyTree], arguments: PyTree) -> tuple[Any, PyTree]:
+    with jax.disable_jit(False):
+        # The wrapper is new each time, or JAX would answer from its cache.
+        return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
 
 
-def global_generators() -> Any:
-    """The state of NumPy's and Python's global random generators."""
-    _, words, *rest = np.random.get_state()
-    return np.asarray(words).tobytes(), rest, random.getstate()
+@standard_promotion()
+def _trace_once(function: Callable[..., PyTree], arguments: PyTree) -> Traced:
+    closed, shapes = _jaxpr(function, arguments)
+    with jax.disable_jit(False):
+        program = Program(closed, jax.tree.structure(shapes))
+    return Traced(constants=list(closed.consts), program=program)
+
+
+global_generators = draws.states
 
 
 def _same_array(first: Any, second: Any) -> bool:

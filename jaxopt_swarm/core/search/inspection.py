@@ -1,8 +1,10 @@
 """Tracing a user's algorithm afresh: to notice a change, count its evaluations, and check it."""
 
+import contextlib
 import contextvars
 import math
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,38 +13,41 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxopt_swarm.backend.compile import is_eager
 from jaxopt_swarm.backend.jaxpr.calls import Tally, tally, unused_calls
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.base.pytree import PyTree, Record
+from jaxopt_swarm.core.fingerprint.libraries import OURS, library_of
 from jaxopt_swarm.core.fingerprint.programs import Traced, Unrepeatable, trace
 from jaxopt_swarm.core.problem.box import Box
 from jaxopt_swarm.core.problem.problem import Problem, host_of
 from jaxopt_swarm.core.search import mistakes
 from jaxopt_swarm.core.search.evaluation import first_state
 from jaxopt_swarm.core.search.state import State
-from jaxopt_swarm.core.task import edition
 from jaxopt_swarm.core.task.interface import Noise, Scores, Task
-from jaxopt_swarm.core.task.single import SingleTask
+from jaxopt_swarm.core.task.single import SingleTask, forget_compiled_searches
 
 _MARK, _WHOLE = "jaxopt_swarm.scored at ", " in full"
 _USE_STATE_RANDOM = 'Draw from `state.random` instead, as in `state.random.normal("step", shape)`.'
 
-_FINGERPRINTS: dict[Any, str] = {}
-_TALLIES: dict[Any, Tally] = {}
+# What each algorithm or schedule traced to the last time, and what each algorithm's step scores.
+_LAST_TRACES: dict[Any, Any] = {}
+_TALLIES: dict[Any, Tally | None] = {}
+_MOST_REMEMBERED = 256
 _UNDER_WAY = contextvars.ContextVar("under_way", default=False)
 
 
 class Findings(NamedTuple):
-    fingerprint: str  # the same in any process, for one JAX and one release of this library
+    programs: list[Traced]  # of `start` and `advance`
     before: State  # the shapes of a state before a step
     after: State
 
 
 class _StandIn(Record, Task):
-    """A problem whose scores are marked calls, which depend on nothing."""
+    """A problem that scores through named calls, so that a trace shows each evaluation."""
 
     task: SingleTask
-    constraints: Array  # zeros, one for each
+    constraints: Array  # one zero if the problem has constraints, else empty
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self)["task"], name)
@@ -75,14 +80,25 @@ class _StandIn(Record, Task):
 
 
 def is_users(algorithm: Any) -> bool:
-    return not type(algorithm).__module__.startswith("jaxopt_swarm.")
+    """Whether the user wrote the algorithm's class, or replaced one of its methods."""
+    methods = (
+        method
+        for base in type(algorithm).__mro__
+        for name, method in vars(base).items()
+        if isinstance(method, FunctionType) and not name.startswith("__")
+    )
+    return library_of(type(algorithm)) != OURS or None in map(library_of, methods)
 
 
 def inspect(algorithm: Any, problem: Problem) -> Findings | None:
     """Raise for a mistake in the user's code, and have programs compile again if it has changed.
 
-    None for a built-in algorithm, and for one that needs the problem's real functions.
+    The result is None for a built-in algorithm, for one that needs the problem's real functions,
+    and under `jax.disable_jit`, where the user wants to see numbers and nothing is compiled.
     """
+    if is_eager():
+        _TALLIES.pop((jax.tree.structure(algorithm), problem.dim), None)
+        return None
     findings = None
     for part in vars(algorithm).values():
         if isinstance(part, Partial):
@@ -102,23 +118,35 @@ def _inspect_schedule(schedule: Partial) -> None:
     shapes = jax.tree.map(_shape, schedule)
     fix = "It must depend on its count alone."
     traced = trace("A schedule", lambda call, count: call(count), shapes, np.int32(0), fix=fix)
-    _note(
-        (jax.tree.structure(shapes), *jax.tree.leaves(shapes), float_dtype()), traced.fingerprint()
-    )
+    _note_traces(shapes, [traced])
 
 
 def evals_counted(algorithm: Any, dim: int) -> Tally | None:
     """The most and the least points that a user's step scores; None if it cannot be traced."""
+    if _UNDER_WAY.get():
+        return None
     key = (jax.tree.structure(algorithm), dim)
     if key not in _TALLIES:
-        inspect(algorithm, Problem(None, 0, 1, dim=dim))
-    return _TALLIES[key] if key in _TALLIES and not _UNDER_WAY.get() else None
+        # Under `jax.disable_jit`, code that only works on concrete values is no mistake.
+        excused = (mistakes.AlgorithmError,) if is_eager() else ()
+        with contextlib.suppress(*excused), jax.disable_jit(False):
+            inspect(algorithm, Problem(None, 0, 1, dim=dim))
+    return _TALLIES.setdefault(key, None)
 
 
-def _note(key: Any, fingerprint: str) -> None:
-    if _FINGERPRINTS.setdefault(key, fingerprint) != fingerprint:
-        _FINGERPRINTS[key] = fingerprint
-        edition.renew()
+def _note_traces(shapes: PyTree, traces: list[Traced]) -> None:
+    """Have searches compile again if arguments of these shapes last traced to other programs."""
+    if max(len(_LAST_TRACES), len(_TALLIES)) > _MOST_REMEMBERED:
+        # A change could no longer be noticed, so one is assumed.
+        _LAST_TRACES.clear()
+        _TALLIES.clear()
+        forget_compiled_searches()
+    leaves, structure = jax.tree.flatten(shapes)
+    key = (structure, *leaves, float_dtype())
+    now = [(traced.program, traced.fingerprint()) for traced in traces]
+    if _LAST_TRACES.setdefault(key, now) != now:
+        _LAST_TRACES[key] = now
+        forget_compiled_searches()
 
 
 def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
@@ -143,10 +171,8 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
         try:
             found = trace("it", function, *arguments, fix=_USE_STATE_RANDOM)
         except Unrepeatable as error:
-            line = mistakes.line_that_draws(
-                lambda: jax.eval_shape(lambda *a: function(*a), *arguments)
-            )
-            raise mistakes.AlgorithmError(f"{line or mistakes.defined_at(hook)}: {error}") from None
+            line = error.line or mistakes.defined_at(hook)
+            raise mistakes.AlgorithmError(f"{line}: {error}") from None
         shapes = [_exact_shape(atom.aval) for atom in found.program.jaxpr.outvars]
         states.append(jax.tree.unflatten(found.program.outputs, shapes))
         return found
@@ -159,13 +185,12 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
     except mistakes.AlgorithmError:
         raise
     except Exception:
-        # A fault will show again in the real run. Without a fingerprint, nothing may be reused.
-        edition.renew()
+        # A real fault shows again in the run. Without a trace to compare, nothing may be reused.
+        forget_compiled_searches()
+        _TALLIES.pop((jax.tree.structure(algorithm), problem.dim), None)
         return None
 
-    fingerprint = begun.fingerprint() + stepped.fingerprint()
-    shapes = tuple(jax.tree.leaves(jax.tree.map(_shape, (algorithm, stand_in))))
-    _note((jax.tree.structure((algorithm, stand_in)), shapes), fingerprint)
+    _note_traces(jax.tree.map(_shape, (algorithm, stand_in)), [begun, stepped])
     jaxpr = stepped.program.jaxpr
     for name in unused_calls(jaxpr, _MARK, output=0)[:1]:
         raise mistakes.AlgorithmError(
@@ -175,11 +200,11 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
         )
     counted = _TALLIES[jax.tree.structure(algorithm), problem.dim] = tally(jaxpr, _MARK, _WHOLE)
     _check_stated_cost(algorithm, problem.dim, counted)
-    return Findings(fingerprint, before, states[1][1])  # type: ignore[index]
+    return Findings([begun, stepped], before, states[1][1])  # type: ignore[index]
 
 
 def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
-    """One form for a Python number, a NumPy one and a traced one."""
+    """The same shape and type for a Python number, a NumPy one and a traced one."""
     kind = jax.typeof(leaf)
     weak = kind.shape == () and jnp.issubdtype(kind.dtype, jnp.floating)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=weak)

@@ -6,12 +6,9 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from types import FrameType
 from typing import Any, TypeVar
 
 import jax
-
-from jaxopt_swarm.core.fingerprint.programs import global_generators
 
 T = TypeVar("T")
 
@@ -51,7 +48,7 @@ class AlgorithmError(TypeError, ValueError):
 
 
 def authors_line(frames: Iterable[traceback.FrameSummary] | None = None) -> str:
-    """The innermost line of the algorithm's own code: of these frames, or of the current ones."""
+    """The innermost line of the algorithm's own code in these frames, by default the stack."""
     frames = traceback.extract_stack() if frames is None else frames
     own = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_AUTHORS)]
     return f"{own[-1].filename}, line {own[-1].lineno}" if own else "the algorithm"
@@ -80,13 +77,13 @@ def call_hook(hook: Callable[..., Any], state: T, problem: Any) -> T:
 
 
 def check_layout(hook: Callable[..., Any], before: Any, after: Any) -> None:
-    """A compiled loop needs a state whose shapes and types stay as they are."""
+    """Raise if a step changes the state's shapes or types, which a compiled loop cannot allow."""
 
     def shapes(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
 
     def fits(old: Any, new: Any) -> bool:
-        # JAX gives a Python number the type that it meets.
+        # A Python number is weakly typed, so JAX converts it to the old type.
         kinds = new.dtype == old.dtype or getattr(new, "weak_type", False)
         return new.shape == old.shape and kinds
 
@@ -99,29 +96,5 @@ def check_layout(hook: Callable[..., Any], before: Any, after: Any) -> None:
                 fix = "Keep the members that `evaluate` returns, as many as there were."
             raise AlgorithmError(
                 f"{defined_at(hook)}: advance turns state.{field.name} from {shapes(old)} into "
-                f"{shapes(new)}, but it must stay alike from step to step. {fix}"
+                f"{shapes(new)}, but its shape and type must stay the same. {fix}"
             )
-
-
-def line_that_draws(attempt: Callable[[], Any]) -> str | None:
-    """Where the author's code first moves NumPy's or Python's global generator."""
-    start, places = global_generators(), [""]
-
-    def watch(frame: FrameType, event: str, _: Any) -> Any:
-        file = frame.f_code.co_filename
-        if file.startswith((*_NOT_THE_AUTHORS, sys.prefix, sys.base_prefix, "<frozen")):
-            return None
-        if len(places) == 1 and event != "call":
-            if global_generators() != start:
-                places.append("found")
-            else:
-                places[0] = f"{file}, line {frame.f_lineno}"
-        return watch
-
-    before = sys.gettrace()
-    sys.settrace(watch)
-    try:
-        attempt()
-    finally:
-        sys.settrace(before)
-    return places[0] if places[1:] else None

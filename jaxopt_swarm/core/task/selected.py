@@ -25,7 +25,7 @@ class SelectedTask(Record, Task):
 
     tasks: TaskList
     index: Array
-    # What every step reads is looked up once.
+    # Every step reads these, so they are looked up only once.
     own_lower: PyTree
     own_box: Box
     own_sign: Array
@@ -67,7 +67,7 @@ class SelectedTask(Record, Task):
 
     def score(self, points: Array, noise: Noise, live: Array | None, sparse: bool) -> Scores:
         count = max(
-            jax.eval_shape(lambda k=group: k.at(0).score(points, noise, None, False)).excess.shape[
+            jax.eval_shape(lambda g=group: g.at(0).score(points, noise, None, False)).excess.shape[
                 1
             ]
             if group.task.ineq or group.task.eq
@@ -88,7 +88,7 @@ class SequentialTask(SelectedTask):
 
     def _apply(self, function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
         group, row = jnp.asarray(self.tasks.places)[self.index]
-        branches = [functools.partial(function, k.at(row)) for k in self.tasks.groups]
+        branches = [functools.partial(function, g.at(row)) for g in self.tasks.groups]
         return lax.switch(group, branches, *operands)
 
 
@@ -97,14 +97,14 @@ class BatchedTask(SelectedTask):
 
     def _apply(self, function: Callable[..., PyTree], *operands: PyTree) -> PyTree:
         # Over a `vmap`'s axis this moves nothing: it only shows the batch as an array.
-        everyones = lax.all_gather(operands, PROBLEM_AXIS)
-        return _for_all(self.tasks, self.index, function, *everyones)
+        all_operands = lax.all_gather(operands, PROBLEM_AXIS)
+        return _for_all(self.tasks, self.index, function, *all_operands)
 
 
 def _for_all(
     tasks: TaskList, index: Array, function: Callable[..., PyTree], *operands: PyTree
 ) -> PyTree:
-    """Apply the function to every problem, and take one's row."""
+    """Apply the function to every problem, and return the result for problem `index`."""
     order = np.argsort(np.concatenate([group.problems for group in tasks.groups])).astype(np.int32)
     row = index if (np.diff(order) == 1).all() else jnp.asarray(order)[index]
     return jax.tree.map(
@@ -114,7 +114,7 @@ def _for_all(
 
 
 def select_task(tasks: TaskList, index: Array, batched: bool) -> Task:
-    """The problem at a traced place in the list."""
+    """The problem at a traced index of the list."""
     if len(tasks.groups) == 1:
         return tasks.groups[0].at(index)
 
@@ -122,5 +122,5 @@ def select_task(tasks: TaskList, index: Array, batched: bool) -> Task:
         return jax.tree.map(as_float, task.lower), task.box, as_float(task.sign)
 
     lower, box, sign = _for_all(tasks, index, constants)
-    form = BatchedTask if batched else SequentialTask
-    return form(tasks=tasks, index=index, own_lower=lower, own_box=box, own_sign=sign)
+    kind = BatchedTask if batched else SequentialTask
+    return kind(tasks=tasks, index=index, own_lower=lower, own_box=box, own_sign=sign)

@@ -58,7 +58,8 @@ class Sharded(Record, Task):
                 tree, NamedSharding(self.mesh, PartitionSpec(*axes))
             )
 
-        # Rows must divide evenly. Skipping dead ones would only leave some devices idle.
+        # Rows are repeated until they divide evenly among the devices. Masked rows are scored
+        # too, since skipping them would only leave some devices idle.
         count = len(points)
         rows = laid_out(points)[np.arange(count + -count % self.mesh.size) % count]
         scores = laid_out(self.inner.score(laid_out(rows, AXIS), noise, None, False), AXIS)

@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxopt_swarm.backend.fusion import computed_once
+from jaxopt_swarm.backend.compile import is_eager, is_plain
+from jaxopt_swarm.backend.fusion import computed_once, in_any_lane
 from jaxopt_swarm.backend.jaxpr.costs import Cost, cost_of
 from jaxopt_swarm.backend.jaxpr.differentiation import flat_where_undefined
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
@@ -17,23 +20,30 @@ from jaxopt_swarm.backend.jaxpr.reading import LAPACK, size_in_bytes, survey
 from jaxopt_swarm.backend.loops.rows import map_cached, map_live
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.base.pytree import PyTree, Record, static
+from jaxopt_swarm.core.fingerprint.libraries import OURS, library_of
+from jaxopt_swarm.core.fingerprint.objects import reach
 from jaxopt_swarm.core.fingerprint.programs import Traced, trace
-from jaxopt_swarm.core.host import callback
 from jaxopt_swarm.core.host.callback import Host
 from jaxopt_swarm.core.problem import bounds, calling
 from jaxopt_swarm.core.problem.box import Box
 from jaxopt_swarm.core.problem.problem import Problem, variables_of
 from jaxopt_swarm.core.problem.variables import Variables, mask_of
 from jaxopt_swarm.core.problem.violations import judge
-from jaxopt_swarm.core.task import edition as editions
 from jaxopt_swarm.core.task.interface import Noise, Scores, Task
 
 Function = Callable[..., Any]
 
-# The library's own functions read nothing but their arguments, so tracing them again is no news.
-_UNCHANGING = ("jaxopt_swarm.problems.", callback.__name__, calling.__name__)
 _OF_THE_TASK = ("variables", "edition", "sharded")
 _OF_PROBLEM = ("choices", "evaluate", "f_opt", "ineq_scale", "integer", "log", "name", "x_opt")
+
+# Every program that runs an algorithm takes a task, and every task carries this number.
+_edition = 0
+
+
+def forget_compiled_searches() -> None:
+    """Have our programs compile again, as after an edit to an algorithm. The user's own stay."""
+    global _edition
+    _edition += 1
 
 
 class SingleTask(Record, Task):
@@ -78,7 +88,7 @@ class SingleTask(Record, Task):
     @classmethod
     def _around(cls, problem: Problem, **scoring: Any) -> Self:
         kept = {name: getattr(problem, name) for name in ("lower", "upper", "maximize", "eq_tol")}
-        return cls(**kept, **scoring, variables=variables_of(problem), edition=editions.current())
+        return cls(**kept, **scoring, variables=variables_of(problem), edition=_edition)
 
     @property
     def programs(self) -> list[Traced]:
@@ -87,7 +97,7 @@ class SingleTask(Record, Task):
 
     @property
     def cost(self) -> Cost:
-        """That of the user's functions at one point."""
+        """The cost of the user's functions at one point."""
         total, own = Cost(), len(jax.tree.leaves(self.lower))
         for function in self.programs:
             jaxpr, keyed = function.program.jaxpr, self.noisy and function is self.fun
@@ -106,7 +116,7 @@ class SingleTask(Record, Task):
 
     @property
     def limits(self) -> Box:
-        """The flat bounds as they were posed."""
+        """The flat bounds as the user gave them."""
         return Box.between(self.lower, self.upper)
 
     @property
@@ -130,7 +140,8 @@ class SingleTask(Record, Task):
 
     def decode(self, points: Array) -> Array:
         x = jax.vmap(lambda point: self.variables.decode(jnp, point, self.limits))(points)
-        # Copies of an exponential might round apart, and the point kept must be the one scored.
+        # XLA may compute an exponential twice and round the copies differently, but the point
+        # that is kept must be the one that was scored.
         return computed_once(x) if self.variables.logs else x
 
     def values(self, flat: Array, key: Array | None) -> tuple[Array, ...]:
@@ -141,20 +152,34 @@ class SingleTask(Record, Task):
     def score(self, points: Array, noise: Noise, live: Array | None, sparse: bool) -> Scores:
         x = self.decode(points)
         keys = noise.keys("noise", len(x)) if self.noisy else None
-        call = functools.partial(flat_where_undefined, self.values)
         if self.host is not None:
             f, g, h = self.host.outputs(x, live, noise.step)
         else:
-            batch: Function = jax.vmap(call)
-            if sparse and live is not None:
-                batch = functools.partial(map_live, call, live)
-            elif self.programs and not self.sharded:
-                data = jax.tree.leaves((self.args, self.programs))
-                sizes = self.cost.largest_bytes, sum(size_in_bytes(jax.typeof(a)) for a in data)
-                batch = functools.partial(map_cached, call, *sizes)
+            batch = functools.partial(self._batch_values, live, sparse)
             factors = any(survey(f.program.jaxpr).operations & LAPACK for f in self.programs)
             f, g, h = (one_matrix_at_a_time(batch) if factors else batch)(x, keys)
         return Scores(x, f, *judge(jnp, g, h, self.eq_tol))
+
+    def _batch_values(
+        self, live: Array | None, sparse: bool, x: Array, keys: Array | None
+    ) -> tuple[Array, ...]:
+        call = functools.partial(flat_where_undefined, self.values)
+        functions = [f for f in (self.fun, self.ineq, self.eq) if isinstance(f, Partial)]
+        if is_eager() and not all(is_built_in(f.func) for f in functions):
+            # This is a Python loop here, so the user's functions see concrete numbers.
+            return map_live(call, np.ones(len(x), bool) if live is None else live, x, keys)
+        if live is not None and sparse:
+            return map_live(call, live, x, keys)
+        jaxprs = [f.program.jaxpr for f in self.programs]
+        if live is not None and any(j.effects or survey(j).has_callbacks for j in jaxprs):
+            # A function that logs its calls must not see the rows that a last, partial step skips.
+            masked = functools.partial(map_live, call, live)
+            return lax.cond(in_any_lane(~live.all()), masked, jax.vmap(call), x, keys)
+        if not self.programs or self.sharded or is_plain():
+            return jax.vmap(call)(x, keys)
+        data = jax.tree.leaves((self.args, self.programs))
+        data_bytes = sum(size_in_bytes(jax.typeof(array)) for array in data)
+        return map_cached(call, self.cost.largest_bytes, data_bytes, x, keys)
 
 
 def _any_key() -> Array:
@@ -170,9 +195,17 @@ def as_it_is_now(name: str, function: Any, *arguments: Any) -> Any:
     """The function as a callable pytree, which keys JAX's caches by what it computes."""
     if function is None:
         return None
-    if str(getattr(function, "__module__", "")).startswith(_UNCHANGING):
+    if is_eager() or is_built_in(function):
         return Partial(function)
     return trace(name, lambda *inputs: calling.flat_values(name, function, inputs), *arguments)
+
+
+def is_built_in(function: Any) -> bool:
+    """Whether it is ours and wraps nothing of the user's. It then reads only its arguments."""
+    if OURS not in (library_of(function), library_of(type(function))):
+        return False
+    callables = (value for _, value, _ in reach(function) if callable(value))
+    return all(library_of(value) for value in callables if isinstance(value, FunctionType | type))
 
 
 def as_task(problem: Problem | Task) -> Task:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.task.single import SingleTask
 
-# An array of this many elements is data, and is held once if all the problems have it.
+# An array of at least this many elements is held only once if all the problems share it.
 _DATA_SIZE = 4096
 
 
@@ -20,8 +20,8 @@ class TaskGroup(Record):
     """Problems that run one program, and differ only in their leaves."""
 
     task: SingleTask  # a leaf that differs has a new first axis
-    stacked: tuple[bool, ...] = static()  # for each leaf
-    problems: tuple[int, ...] = static()  # their places in the list
+    stacked: tuple[bool, ...] = static()  # for each leaf, whether it has that axis
+    problems: tuple[int, ...] = static()  # their indices in the list
 
     @classmethod
     def of(cls, tasks: dict[int, SingleTask]) -> "TaskGroup":
@@ -88,7 +88,7 @@ class TaskList(Record):
         return places
 
     def repeated(self, times: int) -> "TaskList":
-        """The list with each problem so many times in a row."""
+        """The list with each problem repeated `times` times in a row."""
         return TaskList.of(
             [self.groups[k].at(int(row)) for k, row in self.places for _ in range(times)]
         )

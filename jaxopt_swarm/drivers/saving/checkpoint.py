@@ -18,13 +18,13 @@ from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.drivers.saving.settings import first_difference, pair_settings
 
-FORMAT_VERSION = 1
+VERSIONS = {"state": 1, "ask/tell session": 2}
 
 
 def write(
     path: PathLike, kind: str, header: Mapping[str, Any], state: State | None, **arrays: Any
 ) -> None:
-    header = {"format": f"jaxopt_swarm {kind}", "version": FORMAT_VERSION, **header}
+    header = {"format": f"jaxopt_swarm {kind}", "version": VERSIONS[kind], **header}
     arrays.update({_name(key): leaf for key, leaf in jax.tree.leaves_with_path(state)})
     write_archive(Path(path), header, arrays)
 
@@ -32,13 +32,13 @@ def write(
 def read(
     path: PathLike, kind: str, settings: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays, once it is sure that they belong to `settings`."""
+    """The header and the arrays. A file that was saved with other settings is refused."""
     if (archive := read_archive(Path(path))) is None:
-        raise ValueError(f"{path} is damaged, or is no saved {kind}.")
+        raise ValueError(f"{path} is damaged, or is not a saved {kind}.")
     header, arrays = archive
     if header.get("format") != f"jaxopt_swarm {kind}":
         raise ValueError(f"{path} holds a {header.get('format')}, not a {kind}.")
-    if header["version"] > FORMAT_VERSION:
+    if header["version"] > VERSIONS[kind]:
         raise ValueError(f"{path} has format version {header['version']}: upgrade jaxopt_swarm.")
     if difference := first_difference(header["settings"], settings):
         raise ValueError(f"{path} was saved with other settings: {difference}.")

@@ -19,12 +19,15 @@ from jaxopt_swarm.core.search.algorithm import Algorithm
 _LONGEST_LISTED = 1000
 # Schedules and optimizers are closures, so they are known by what they do.
 _SCHEDULE_COUNTS = (0, 1, 10, 100, 1000, 10_000)
-# What a problem's settings mean where they leave these out.
+# A problem's settings leave these keys out when they are empty.
 _UNLESS_STATED: dict[str, Any] = {"log": [], "labels": {}}
 
 
 def plain(value: Any) -> Any:
-    """A value as JSON holds it. A long array is given by its digest."""
+    """A setting in readable JSON. A long array is given by its digest, and an object by its name.
+
+    A study also compares the objects themselves, through `core.fingerprint`.
+    """
     if isinstance(value, Algorithm):
         options = {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"name": name_of(value), **options}
@@ -38,14 +41,17 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
+        if array.dtype.kind in "OSU":
+            return f"an array of {array.dtype}"
         if array.size > _LONGEST_LISTED:
             return f"{array.shape} sha256:{hashlib.sha256(array.tobytes()).hexdigest()}"
         return array.tolist() if np.isfinite(array).all() else str(array.tolist())
     return getattr(value, "__qualname__", type(value).__qualname__)
 
 
-@functools.cache
+@functools.lru_cache(32)
 def _first_steps(optimizer: Any) -> list[str]:
+    """An Optax optimizer's first three updates on a fixed test function."""
     import optax
 
     def value(x: jax.Array) -> jax.Array:
@@ -53,9 +59,9 @@ def _first_steps(optimizer: Any) -> list[str]:
 
     def step(carry: tuple[jax.Array, Any], _: None) -> tuple[tuple[jax.Array, Any], jax.Array]:
         x, state = carry
-        f, slope = jax.value_and_grad(value)(x)
+        f, gradient = jax.value_and_grad(value)(x)
         update = optax.with_extra_args_support(optimizer).update
-        change, state = update(slope, state, x, value=f, grad=slope, value_fn=value)
+        change, state = update(gradient, state, x, value=f, grad=gradient, value_fn=value)
         return (x + change, state), change
 
     with jax.enable_x64(True):
@@ -92,7 +98,7 @@ def pair_settings(algorithm: Algorithm, problem: Problem) -> dict[str, Any]:
 
 
 def first_difference(stored: Any, asked: Any, path: str = "") -> str | None:
-    """Where the settings asked for depart from stored ones. A newer option had its default."""
+    """The first setting that differs, in words. An option that one side lacks has its default."""
     by_variable = path.endswith(("choices", "labels"))
     if isinstance(stored, dict) and isinstance(asked, dict) and not by_variable:
         if {"lower", "upper", "choices"} <= stored.keys():

@@ -14,7 +14,7 @@ from jaxopt_swarm.studies.protocols import FLOOR, PROTOCOLS, Protocol, errors
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, FORMAT_VERSION = "jaxopt_swarm study", 2
+FORMAT, FORMAT_VERSION = "jaxopt_swarm study", 3
 NOT_RUN = -1
 
 Arrays = dict[str, np.ndarray]

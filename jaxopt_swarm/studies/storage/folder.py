@@ -3,17 +3,20 @@
     jaxopt_swarm.json   the manifest: settings, algorithms, problems, environments
     pieces/*.npz        finished blocks of trials, each with its own copy of its settings
     study.nc            the whole Dataset in netCDF-4, made from the pieces
+    varying.json        for each problem, the values that its functions change, such as a count
 
 Every file is written under a temporary name and then renamed. The pieces are the record: the
-other two files are made again if they are damaged.
+manifest and study.nc are made again if they are damaged.
 """
 
 import contextlib
 import hashlib
+import inspect
 import json
+import sys
 import time
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,16 +24,20 @@ import numpy as np
 
 from jaxopt_swarm.base.files import PARTIAL_SUFFIX, PathLike, read_archive, replacing, write_archive
 from jaxopt_swarm.base.text import read_text
+from jaxopt_swarm.core.fingerprint.digests import differing
+from jaxopt_swarm.core.fingerprint.libraries import library_at
+from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.drivers.saving.settings import first_difference
 from jaxopt_swarm.studies.storage import identity
 from jaxopt_swarm.studies.storage.dataset import FORMAT, FORMAT_VERSION, NOT_RUN, Arrays, Table
-from jaxopt_swarm.studies.storage.foreign import refuse_foreign
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Manifest = dict[str, Any]
 _SECONDS_FOR_PIECES_TO_APPEAR = 120
+_CLASSIC_NETCDF = b"CDF"
+_MOST_DOUBTS_SHOWN = 8
 _AXES = ("algorithms", "problems")
 
 
@@ -38,14 +45,15 @@ class Folder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).expanduser()
         self._manifest, self._pieces = self.path / "jaxopt_swarm.json", self.path / "pieces"
-        self._whole = self.path / "study.nc"
+        self._whole, self._varying = self.path / "study.nc", self.path / "varying.json"
+        self._after_next_piece: list[Callable[[], None]] = []
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keep out a second study. The system drops the lock when the process dies."""
         if self.path.exists() and not self.path.is_dir():
             raise NotADirectoryError(f"{self.path} is a file, but a study needs a folder.")
-        refuse_foreign(self._whole, self._manifest.exists() or any(self._pieces.glob("*.npz")))
+        self._refuse_foreign_file()
         self._pieces.mkdir(parents=True, exist_ok=True)
         with (self.path / ".lock").open("a") as lock:
             try:
@@ -63,8 +71,66 @@ class Folder:
                 leftover.unlink(missing_ok=True)
             yield
 
+    def _refuse_foreign_file(self) -> None:
+        """Never write over someone else's study.nc."""
+        import h5py  # type: ignore[import-untyped]
+
+        if not self._whole.exists():
+            return
+        try:
+            with h5py.File(self._whole) as file:
+                stated = file.attrs.get("format", "")
+            ours = (stated.decode() if isinstance(stated, bytes) else str(stated)) == FORMAT
+        except (OSError, KeyError, RuntimeError, ValueError):
+            # It counts as a damaged file of ours only if our other files lie beside it.
+            with self._whole.open("rb") as raw:
+                classic = raw.read(len(_CLASSIC_NETCDF)) == _CLASSIC_NETCDF
+            ours = not classic and (self._manifest.exists() or any(self._pieces.glob("*.npz")))
+        if not ours:
+            raise FileExistsError(
+                f"{self._whole} is not a study of this library's, and would be overwritten. Move "
+                "it, or use another folder."
+            )
+
+    @contextlib.contextmanager
+    def watching(self, asked: Manifest, problems: Mapping[str, Problem]) -> Iterator[None]:
+        """Warn of what cannot be compared with the stored study, and watch the functions run.
+
+        A value that changes meanwhile, such as a count of calls, is one that they change
+        themselves. When the study is resumed, a difference in it is no reason to refuse.
+        """
+        if (stored := self.manifest()) and (doubts := self._doubts(stored, asked)):
+            _warn(
+                f"The trials in {self.path} are reused, but their functions could not be shown to "
+                f"be unchanged: {'; '.join(doubts[:_MOST_DOUBTS_SHOWN])}. If you have changed "
+                "anything that affects the results, use another folder, or redo= for an algorithm."
+            )
+
+        def note_varying() -> None:
+            known = self._read_varying()
+            found = dict(known)
+            for label, problem in problems.items():
+                before = asked["problems"][label].get("code", {}).get("digests")
+                if paths := before and differing(before, identity.digests_of(problem) or before):
+                    found[label] = sorted({*known.get(label, ()), *paths})
+            if found != known:
+                with replacing(self._varying) as temporary:
+                    temporary.write_text(json.dumps(found, indent=1))
+
+        # This is also done early, in case the process is killed.
+        self._after_next_piece = [note_varying]
+        try:
+            yield
+        finally:
+            note_varying()
+
+    def _read_varying(self) -> dict[str, list[str]]:
+        with contextlib.suppress(OSError, TypeError, ValueError):
+            return dict(json.loads(read_text(self._varying)))
+        return {}
+
     def manifest(self) -> Manifest | None:
-        """The stored manifest; if it is damaged, what the other files know of it."""
+        """The stored manifest. If it is damaged, it is rebuilt from the other files."""
         with contextlib.suppress(OSError, UnicodeError, ValueError):
             stored = json.loads(read_text(self._manifest))
             if isinstance(stored, dict) and stored.get("format") == FORMAT:
@@ -82,15 +148,24 @@ class Folder:
             )
         return manifest
 
-    def joined(self, stored: Manifest, asked: Manifest) -> Manifest:
-        """The union of two manifests, which must agree wherever they overlap."""
+    def _doubts(self, stored: Manifest, asked: Manifest) -> list[str]:
+        """Raise if two manifests disagree where they overlap. Return what cannot be compared."""
         dtype = self._readable(stored)["settings"]["dtype"]
+        varying, doubts = self._read_varying(), []
         if found := first_difference(stored["settings"], asked["settings"]):
             raise self._refusal(found)
         for axis in _AXES:
             for label in [label for label in asked[axis] if label in stored[axis]]:
-                if change := identity.difference(stored[axis][label], asked[axis][label], dtype):
+                entries = stored[axis][label], asked[axis][label]
+                change, unsure = identity.compare(*entries, dtype, varying.get(label, ()))
+                if change:
                     raise self._refusal(f"for {label!r}, {change}", axis == "algorithms")
+                doubts += [f"for {label!r}, {doubt}" for doubt in unsure]
+        return doubts
+
+    def joined(self, stored: Manifest, asked: Manifest) -> Manifest:
+        """The union of two manifests, which must agree wherever they overlap."""
+        self._doubts(stored, asked)
         fresh = [entry for entry in asked["environments"] if entry not in stored["environments"]]
         return {
             **stored,
@@ -140,6 +215,8 @@ class Folder:
         }
         name = f"{_cell_name(algorithm, problem)}-{start}-{stop}.npz"
         write_archive(self._pieces / name, header, arrays)
+        while self._after_next_piece:
+            self._after_next_piece.pop()()
 
     def pieces(self) -> Iterator[tuple[Manifest, Arrays]]:
         """The pieces that can be opened and are whole."""
@@ -190,9 +267,12 @@ class Folder:
         return table
 
     def write_dataset(self, dataset: "xr.Dataset") -> None:
-        # Through memory: the HDF5 library can crash when the disk under it fills up.
         encoding = {name: {"fletcher32": True} for name in dataset.data_vars}
-        contents = dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
+        # Under a Dask client, xarray would otherwise ask the cluster for a lock, and fail.
+        dask = sys.modules.get("dask")
+        with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
+            # The file is made in memory, since HDF5 can crash when the disk fills up.
+            contents = dataset.to_netcdf(engine="h5netcdf", encoding=encoding)
         with replacing(self._whole) as temporary:
             temporary.write_bytes(contents)
 
@@ -216,9 +296,20 @@ def _cell_name(algorithm: str, problem: str) -> str:
 
 
 def _joined_entries(stored: Manifest, asked: Manifest) -> Manifest:
-    """Entries that agree. A stored one stays, unless the new one knows its code better."""
-    kept = {k: v for k, v in stored.items() if "code" in v or "code" not in asked.get(k, {})}
+    """Of two entries that agree, the stored one stays unless only the new one has digests."""
+
+    def has_digests(entry: Manifest) -> bool:
+        return "digests" in entry.get("code", {})
+
+    kept = {k: v for k, v in stored.items() if has_digests(v) or not has_digests(asked.get(k, {}))}
     return {**stored, **asked, **kept}
+
+
+def _warn(message: str) -> None:
+    """The warning points at the user's own call."""
+    files = (frame.filename for frame in inspect.stack(context=0))
+    level = next((level for level, file in enumerate(files, 1) if not library_at(file)), 1)
+    warnings.warn(message, stacklevel=level)
 
 
 def _read_dataset(path: Path) -> "xr.Dataset | None":

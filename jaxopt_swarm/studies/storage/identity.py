@@ -1,31 +1,38 @@
-"""What a stored study records of its algorithms and problems, to keep unlike work apart."""
+"""What a stored study records of its algorithms and problems, to notice that they have changed."""
 
 import functools
 import hashlib
 import importlib.metadata
 import json
 import platform
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxopt_swarm.algorithms import registry
+from jaxopt_swarm.backend.jaxpr.reading import survey
 from jaxopt_swarm.base.numerics import as_float, standard_promotion
 from jaxopt_swarm.base.version import __version__
+from jaxopt_swarm.core.fingerprint import digests
+from jaxopt_swarm.core.fingerprint.jaxprs import digest_of_arrays
+from jaxopt_swarm.core.fingerprint.programs import Traced
+from jaxopt_swarm.core.host.ioh import is_ioh
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem, host_of
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair
 from jaxopt_swarm.core.search.inspection import is_users
-from jaxopt_swarm.core.task.single import SingleTask
+from jaxopt_swarm.core.task.single import SingleTask, is_built_in
 from jaxopt_swarm.drivers.saving.settings import first_difference, geometry, plain
 from jaxopt_swarm.problems.cec.objective import Objective
-from jaxopt_swarm.studies.storage import sources
+from jaxopt_swarm.studies.storage import old_digests
 
+_SETTINGS = int | float | str | np.generic | np.ndarray | jax.Array | None
+_EDITED = "its code, or a constant that it reads, has changed"
 _PROBES = 6
-# An optimum counts as central within this share of each range from the middle.
+# An optimum counts as central if it is within this share of each range from the middle.
 _CENTRAL = 0.02
 
 
@@ -45,23 +52,38 @@ def of_algorithm(algorithm: Algorithm, problems: Mapping[str, Problem]) -> dict[
     entry = {"title": registry.title_of(algorithm), "settings": plain(algorithm)}
     firsts = {problem.dim: label for label, problem in reversed(list(problems.items()))}
     findings = {label: check_pair(algorithm, problems[label]) for label in firsts.values()}
-    inner = getattr(algorithm, "algorithm", algorithm)
-    if users := [a for a in (algorithm, inner) if isinstance(a, Algorithm) and is_users(a)]:
+    parts = list(_nested(algorithm))
+    users = [type(part) for part in parts if is_users(part)]
+    # The settings say all about numbers and names, but not about schedules or other objects.
+    roots = {kind.__name__: kind for kind in users} | {
+        "algorithm." * depth + name: option
+        for depth, part in enumerate(parts)
+        for name, option in vars(part).items()
+        if not isinstance(option, _SETTINGS | Algorithm)
+    }
+    if roots:
+        traces = {f"{_tracer()} {k}": found.programs for k, found in findings.items() if found}
         entry["code"] = {
-            "programs": {
-                f"{_tracer()} {k}": found.fingerprint for k, found in findings.items() if found
-            },
-            "reach": sources.code_digest(type(users[0])),
-            "text": sources.text_digest(type(algorithm)) if is_users(algorithm) else None,
+            **_programs(traces, whole=is_users(algorithm)),
+            "digests": digests.digests_of(roots),
+            **(old_digests.of_algorithm(type(algorithm), users[0]) if users else {}),
         }
     return entry
+
+
+def _nested(algorithm: Algorithm) -> Iterator[Algorithm]:
+    yield algorithm
+    for option in vars(algorithm).values():
+        if isinstance(option, Algorithm):
+            yield from _nested(option)
 
 
 def of_problems(
     problems: Mapping[str, Problem], tasks: Mapping[str, SingleTask], stored: bool
 ) -> dict[str, dict[str, Any]]:
-    """Only a study that is `stored` must recognise its functions again."""
-    # A CEC function is known by its data, and each probe would compile its whole suite.
+    """The manifest's entries. Only a study that is `stored` records its functions."""
+    # Probing a host function would spend evaluations, and probing a CEC function, which is
+    # known by its data, would compile its whole suite.
     traced = {
         label: task
         for label, task in tasks.items()
@@ -76,22 +98,48 @@ def of_problems(
             "centred": _is_centred(problem),
             "settings": {**geometry(problem), "noisy": problem.noisy, "inputs": _inputs(problem)},
             "values": [repr(value) for value in np.ravel(values.get(label, [])).tolist()],
-            **(_code_of(tasks[label]) if stored else {}),
+            **(_code_of(problem, tasks[label]) if stored else {}),
         }
         for label, problem in problems.items()
     }
 
 
-def _code_of(task: SingleTask) -> dict[str, Any]:
-    if task.host is not None:
-        # Probing a host function would spend evaluations.
-        functions = task.host.functions.functions
-        reach = [function and sources.code_digest(function) for function in functions]
-        return {"code": {"reach": reach, "text": list(map(sources.host_text, functions))}}
-    if not task.programs:
+def _code_of(problem: Problem, task: SingleTask) -> dict[str, Any]:
+    if (reached := digests_of(problem)) is None:
         return {}
-    programs = [jax.tree.map(_rounded, function).fingerprint() for function in task.programs]
-    return {"code": {"programs": {_tracer(): " ".join(programs)}}}
+    if (host := host_of(problem)) is not None:
+        return {"code": {"digests": reached, **old_digests.of_host(host.functions.functions)}}
+    traces = {_tracer(): jax.tree.map(_rounded, task.programs)} if task.programs else {}
+    return {"code": {"digests": reached, **_programs(traces, data=task.args)}}
+
+
+def digests_of(problem: Problem) -> digests.Digests | None:
+    """Those of all that the user's functions reach at present; None for built-in functions."""
+    functions, args = (problem.fun, problem.ineq, problem.eq), None
+    if (host := host_of(problem)) is not None:
+        functions, args = host.functions.functions, host.functions.args
+    elif all(map(is_built_in, filter(None, functions))):
+        return None
+    roots = dict(zip(("fun", "ineq", "eq", "args"), (*functions, args), strict=True))
+    return digests.digests_of(roots, _ioh_text)
+
+
+def _ioh_text(value: Any) -> str | None:
+    """A problem of IOHexperimenter hides its state, but its name and instance define it."""
+    return str(value.meta_data) if callable(value) and is_ioh(value) else None
+
+
+def _programs(traces: Mapping[str, list[Traced]], whole: bool = True, data: Any = ()) -> Any:
+    """Their digests, and whether these cover all that is computed. A callback's code they miss."""
+    surveys = [survey(traced.program.jaxpr) for found in traces.values() for traced in found]
+    arrays = digest_of_arrays(jax.tree.map(_rounded, data))
+    return {
+        "programs": {
+            key: " ".join([*(traced.fingerprint() for traced in found), arrays])
+            for key, found in traces.items()
+        },
+        "traced_whole": whole and all(s.only_jax and not s.has_callbacks for s in surveys),
+    }
 
 
 @functools.cache
@@ -104,7 +152,7 @@ def _tracer() -> str:
 
 
 def digest(manifest: Mapping[str, Any]) -> str:
-    """The same for one study on any host."""
+    """A digest by which several processes check that they run the same study."""
     entries = [
         [label, entry["settings"], entry.get("code", {}).get("reach")]
         for axis in ("algorithms", "problems")
@@ -115,41 +163,42 @@ def digest(manifest: Mapping[str, Any]) -> str:
     ).hexdigest()
 
 
+class Comparison(NamedTuple):
+    change: str | None  # what is known to have changed
+    doubts: list[str]  # what could not be compared
+
+
 def difference(stored: Mapping[str, Any], asked: Mapping[str, Any], dtype: str) -> str | None:
-    """How an algorithm or problem departs from its stored description."""
-    stored, asked = _in_format_2(stored), _in_format_2(asked)
+    return compare(stored, asked, dtype).change
+
+
+def compare(
+    stored: Mapping[str, Any], asked: Mapping[str, Any], dtype: str, varying: Collection[str] = ()
+) -> Comparison:
+    """Compare two entries of an algorithm or a problem. See `digests.compare` for `varying`."""
+    stored, asked = old_digests.in_format_2(stored), old_digests.in_format_2(asked)
     if found := first_difference(stored["settings"], asked["settings"]):
-        return found
-    before, now = (np.array(entry.get("values", []), float) for entry in (stored, asked))
-    # Room for another machine's rounding.
+        return Comparison(found, [])
+    probed, probes = (np.array(entry.get("values", []), float) for entry in (stored, asked))
+    # The tolerance leaves room for another machine's rounding.
     tolerance = 1000 * np.finfo(dtype).eps if dtype == "float64" else 1e-5
-    if before.shape != now.shape or not np.allclose(before, now, tolerance, 0, equal_nan=True):
-        return "its function now gives other values"
-    if not _same_code(stored.get("code", {}), asked.get("code", {})):
-        return "its code, or a constant that it reads, has changed"
-    return None
+    if probed.shape != probes.shape or not np.allclose(probed, probes, tolerance, 0, True):
+        return Comparison("its function now gives other values", [])
 
-
-def _same_code(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> bool:
-    """By the surest sign that both have."""
-    before, now = stored.get("programs", {}), asked.get("programs", {})
-    if common := before.keys() & now.keys():
-        return all(before[key] == now[key] for key in common)
-    sign = next((sign for sign in ("reach", "text") if sign in stored and sign in asked), None)
-    return sign is None or stored[sign] == asked[sign]
-
-
-def _in_format_2(entry: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Format 1 held the text of an algorithm or of host functions among the settings."""
-    settings = dict(entry["settings"])
-    if "code" in entry:
-        return entry
-    if "source" in settings:
-        return {**entry, "code": {"text": settings.pop("source")}, "settings": settings}
-    if entry.get("values") == [] and len(settings["inputs"]) == 4:
-        *functions, data = settings["inputs"]
-        return {**entry, "code": {"text": functions}, "settings": {**settings, "inputs": [data]}}
-    return entry
+    before, now = stored.get("code", {}), asked.get("code", {})
+    common = before.get("programs", {}).keys() & now.get("programs", {}).keys()
+    if any(before["programs"][key] != now["programs"][key] for key in common):
+        return Comparison(_EDITED, [])
+    if not (before or now) or (common and before.get("traced_whole") and now.get("traced_whole")):
+        return Comparison(None, [])
+    if "digests" not in before or "digests" not in now:
+        change = _EDITED if old_digests.differ(before, now) else None
+        return Comparison(change, ["not all its code and data were recorded, as in old releases"])
+    changed, doubts = digests.compare(before["digests"], now["digests"], varying)
+    if changed and not probes.size:
+        return Comparison(f"{_EDITED} ({', '.join(changed[:3])})", [])
+    # Data that was computed under other versions may differ in its last bits only.
+    return Comparison(None, [f"{p} differs, but {_PROBES} probes agree" for p in changed] + doubts)
 
 
 @jax.jit
@@ -167,9 +216,9 @@ def _probe(problems: dict[str, SingleTask]) -> dict[str, jax.Array]:
 
 def _inputs(problem: Problem) -> Any:
     if (host := host_of(problem)) is not None:
-        return [sources.data(host.functions.args)]
+        return [[plain(leaf) for leaf in jax.tree.leaves(host.functions.args)]]
     if isinstance(problem.fun, Objective):
-        # Only a digest of the organisers' data, so that a shared folder does not pass it on.
+        # Only a digest is stored, so that a shared folder does not pass on the organisers' data.
         terms = problem.args[0].terms
         data = np.append(terms.centre, terms.matrix).astype("<f4")
         return [hashlib.sha256(data.tobytes()).hexdigest()]
@@ -182,8 +231,8 @@ def _is_key(leaf: Any) -> bool:
 
 
 def _rounded(leaf: Any) -> Any:
-    """The last bits of a computed rotation differ between machines."""
-    return np.asarray(leaf, np.float32) if leaf.dtype == np.float64 else leaf
+    """In float32, since the last bits of computed data, such as a rotation, vary by machine."""
+    return np.asarray(leaf, np.float32) if getattr(leaf, "dtype", None) == np.float64 else leaf
 
 
 def _is_centred(problem: Problem) -> bool:

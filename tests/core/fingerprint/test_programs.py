@@ -1,6 +1,8 @@
 """A function is recognised by what it computes."""
 
+import functools
 import random
+import threading
 import time
 
 import jax
@@ -8,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from jaxopt_swarm.core.fingerprint.programs import Unrepeatable, trace
 from tests.support import python
@@ -28,6 +32,12 @@ def with_slope(slope):
 def with_pull(slope):
     function = jax.custom_vjp(lambda x: x * 2)
     function.defvjp(lambda x: (function(x), None), lambda _, g: (g * slope,))
+    return function
+
+
+def rounded_with_slope(slope):
+    function = jax.custom_jvp(lax.floor)
+    function.defjvps(lambda t, *_: t * slope)
     return function
 
 
@@ -52,6 +62,8 @@ def calling_back(offset):
         lambda c: with_slope(c),
         lambda c: with_slope(np.full(2, c, np.float32)),
         lambda c: with_pull(c),
+        rounded_with_slope,
+        lambda c: functools.wraps(jnp.sum)(calling_back(c)),
         calling_back,
     ],
 )
@@ -69,6 +81,71 @@ def test_callbacks_to_equal_lists_are_kept_apart():
     kept = logging_to(first)
     assert logging_to(first).program is kept.program
     assert logging_to(second).program is not kept.program
+
+
+def test_callbacks_with_their_own_counts_are_kept_apart():
+    def counting():
+        count = 0
+
+        def note(_):
+            nonlocal count
+            count += 1
+
+        return traced(lambda x: jax.debug.callback(note, x))
+
+    assert counting().program is not counting().program
+
+
+def test_a_setting_that_changes_lowering_makes_a_new_program():
+    key, results = jax.random.key(0), []
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            results.append(traced(lambda x: x + jax.random.bits(key, (2,))))
+            np.testing.assert_array_equal(results[-1](X), X + jax.random.bits(key, (2,)))
+    assert results[0].fingerprint() != results[1].fingerprint()
+
+
+def test_a_custom_primitive_is_known_by_itself_and_its_rules():
+    def defined():
+        primitive = Primitive("shifted")
+        primitive.def_abstract_eval(lambda x: x)
+        return primitive
+
+    def result(primitive):
+        function = traced(primitive.bind)
+        return function.program, call(function)[0]
+
+    def lower_as(primitive, function):
+        mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+
+    call, shift, first, second = jax.jit(lambda f: f(X)), [1.0], defined(), defined()
+    lower_as(first, lambda x: x + shift[0])
+    lower_as(second, lambda x: x + 2)
+    kept = result(first)
+    assert (kept[1], result(first)[0], result(second)[1]) == (1.5, kept[0], 2.5)
+    shift[0] = 3.0
+    assert result(first)[1] == 3.5
+    lower_as(first, lambda x: x + 4)
+    assert result(first)[1] == 4.5
+
+
+def root_found(x):
+    import optimistix as optx
+
+    return optx.root_find(lambda y, a: y**3 + y - a, optx.Newton(1e-5, 1e-5), x[1], x[0]).value
+
+
+def integrated(x):
+    import diffrax
+
+    term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.1, x[1], args=x[0]).ys[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [root_found, integrated])
+def test_a_solver_of_another_library_keeps_its_program(function):
+    assert traced(function).program is traced(function).program
 
 
 def test_arrays_are_inputs():
@@ -91,6 +168,10 @@ GENERATOR = np.random.default_rng(0)
         lambda x: x + np.random.randn(),
         lambda x: x + np.random.randn(2),
         lambda x: x + (random.random() < 1e-9),
+        lambda x: jnp.sin(x) + (np.random.rand() < 1e-9),
+        lambda x: jnp.sin(x) if np.random.rand() < 0.5 else lax.sin(x),
+        lambda x: lax.map(lambda y: y + (np.random.randn() > 9), x),
+        lambda x: jnp.cosh(x) + (GENERATOR.random() < 1e-9),
         lambda x: x + GENERATOR.normal(size=2),
         lambda x: x + np.random.default_rng().random(),
         lambda x: x + time.perf_counter_ns() % 10**6,
@@ -112,6 +193,25 @@ def test_a_function_that_seeds_its_own_draws_is_fine():
     assert traced(seeded).same_as(traced(seeded))
 
 
+def test_the_draws_of_other_threads_are_not_the_functions():
+    def draw():
+        while not done.is_set():
+            np.random.randn(10), random.random()
+
+    done, table = threading.Event(), np.ones(2, "f")
+    threads = [threading.Thread(target=draw) for _ in range(2)]
+    for thread in threads:
+        thread.start()
+    try:
+        for power in range(3):
+            traced(lambda x, power=power: jnp.sum((x - table) ** power))
+        with pytest.raises(Unrepeatable):
+            traced(lambda x: x + (np.random.rand() < 1e-9))
+    finally:
+        done.set()
+
+
+@pytest.mark.slow
 def test_a_fingerprint_is_the_same_in_another_process():
     source = "lambda x: jax.nn.softmax(jnp.sort(x) @ np.eye(2)).at[0].add(jnp.linalg.norm(x))"
     script = (

@@ -10,6 +10,8 @@ import pytest
 from jax import lax
 
 import jaxopt_swarm as js
+from jaxopt_swarm.algorithms.registry import ENTRIES
+from jaxopt_swarm.core.search.inspection import is_users
 
 pytestmark = pytest.mark.xdist_group("mistakes")
 SPHERE = js.problems.get("sphere", 2)
@@ -175,6 +177,13 @@ def test_evaluations_are_counted_and_an_edit_is_noticed(monkeypatch, compilation
     assert not any("chunk" in name for name in compilations)
     monkeypatch.setitem(globals(), "SHRINK", 0.25)
     assert go() == ([3, 9, 15], [0.25, 0.25])
+
+
+def test_the_users_code_is_known_whatever_module_it_claims(monkeypatch):
+    assert is_users(with_advance(dropped, __module__=js.PSO.__module__))
+    assert not any(is_users(js.algorithms.get(name)) for name in ENTRIES)
+    monkeypatch.setattr(js.PSO, "advance", dropped)
+    assert is_users(js.PSO())
 
 
 def test_an_understated_cost_is_refused():

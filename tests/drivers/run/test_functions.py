@@ -1,8 +1,10 @@
 """`run` and the other drivers on functions as users write them."""
 
+import functools
 import gc
 import random
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +43,42 @@ def test_a_changed_attribute_or_global_gives_the_new_answer(monkeypatch):
         np.testing.assert_allclose(best(model.loss).best_x, model.target, atol=1e-2)
     monkeypatch.setitem(globals(), "OFFSET", 7.0)
     assert js.run(DE, problem, 0, steps=60, history=0).best_f == pytest.approx(7, abs=1e-3)
+
+
+def test_a_wrapper_of_a_built_in_is_the_users_function():
+    sphere, shift = js.problems.get("sphere", 2), np.ones(2)
+    wrapper = functools.wraps(sphere.fun)(lambda x: sphere.fun(x - shift))
+    for shift[:] in (1, -3):
+        np.testing.assert_allclose(best(wrapper).best_x, shift, atol=1e-2)
+
+
+def test_threads_may_draw_their_data_before_they_run():
+    def error(_):
+        model = Model()
+        model.target = np.random.uniform(-4, 4, 2)
+        return np.abs(np.asarray(best(model.loss).best_x) - model.target).max()
+
+    error(0)
+    with ThreadPoolExecutor(4) as pool:
+        assert max(pool.map(error, range(40))) < 1e-2
+
+
+def test_without_jit_the_users_code_sees_numbers():
+    seen = []
+
+    class Halving(js.Algorithm):
+        def advance(self, state, problem):
+            seen.append(int(state.step))
+            return js.evaluate(state, problem, state.population.x / 2)[0]
+
+    def objective(x):
+        seen.append(float(x[0]))
+        return x[0]
+
+    problem, halving = js.Problem(objective, 0, 9, dim=1), Halving(pop_size=2)
+    with jax.disable_jit():
+        halving.step(halving.init(0, problem, steps=1, x0=[[8.0], [6.0]]), problem)
+    assert seen == [8, 6, 1, 4, 3]
 
 
 def test_new_arrays_and_a_new_lambda_compile_nothing(compilations):

@@ -1,4 +1,8 @@
-"""Recognising Python code that cannot be traced, or that was traced by other versions."""
+"""The digests of code that formats 1 and 2 stored, kept only to compare with such folders.
+
+They miss many changes, but they must stay exactly as they are. New entries carry them too, since
+an extended folder keeps its old pieces.
+"""
 
 import ast
 import dis
@@ -10,12 +14,13 @@ import numbers
 import sys
 import textwrap
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxopt_swarm.core.fingerprint.objects import nested_code
 from jaxopt_swarm.core.host.ioh import is_ioh
 from jaxopt_swarm.drivers.saving.settings import plain
 
@@ -23,12 +28,40 @@ _INSTALLED = (sys.prefix, sys.base_prefix)
 _MUTATORS = frozenset(["add", "append", "extend", "insert", "pop", "setdefault", "update"])
 
 
-def code_digest(root: Any) -> str:
-    """A digest of the user's code that `root` reaches, and of the numbers that this code reads.
+def of_algorithm(outer: type, users: type) -> dict[str, Any]:
+    """`users` is the user's own class, which a built-in `outer` may wrap."""
+    return {"reach": _reach(users), "text": _text(outer) if outer is users else None}
 
-    Comments, docstrings and layout do not count. Nor do strings outside the code, which are often
-    paths, or what the code itself writes to, which is often a count or a log.
-    """
+
+def of_host(functions: tuple[Any, ...]) -> dict[str, Any]:
+    try:
+        reach = [function and _reach(function) for function in functions]
+        return {"reach": reach, "text": list(map(_host_text, functions))}
+    except Exception:
+        # An earlier release would have failed too, so it cannot have stored these functions.
+        return {"reach": None, "text": None}
+
+
+def in_format_2(entry: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Format 1 held the text of an algorithm or of host functions among the settings."""
+    settings = dict(entry["settings"])
+    if "code" in entry:
+        return entry
+    if "source" in settings:
+        return {**entry, "code": {"text": settings.pop("source")}, "settings": settings}
+    if entry.get("values") == [] and len(settings["inputs"]) == 4:
+        *functions, data = settings["inputs"]
+        return {**entry, "code": {"text": functions}, "settings": {**settings, "inputs": [data]}}
+    return entry
+
+
+def differ(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> bool:
+    """By format 2's digest if both have it, or else by format 1's."""
+    key = next((key for key in ("reach", "text") if key in stored and key in asked), None)
+    return key is not None and stored[key] != asked[key]
+
+
+def _reach(root: Any) -> str:
     definitions, values, labels, seen = [], [], list[Any](), {}
     homes = {_package(getattr(root, "func", root))}
 
@@ -42,7 +75,7 @@ def code_digest(root: Any) -> str:
         if is_ioh(value):
             labels.append(str(value.meta_data))
         elif isinstance(value, functools.partial):
-            labels.append(data((value.args, value.keywords)))
+            labels.append(_data((value.args, value.keywords)))
             parts = [
                 ("", value.func),
                 *(("", v) for v in (*value.args, *value.keywords.values()) if callable(v)),
@@ -72,7 +105,7 @@ def code_digest(root: Any) -> str:
         instruction
         for function in definitions
         if function.__name__ not in ("__init__", "__post_init__")
-        for code in _codes(function.__code__)
+        for code in nested_code(function.__code__)
         for instruction in dis.get_instructions(code)
     ]
     written = {
@@ -107,18 +140,11 @@ def _is_users(value: Any, homes: set[str]) -> bool:
     )
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
-
-
 def _read_by(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
-    names = sorted({name for code in _codes(function.__code__) for name in code.co_names})
+    names = sorted({name for code in nested_code(function.__code__) for name in code.co_names})
     loaded = {
         instruction.argval
-        for code in _codes(function.__code__)
+        for code in nested_code(function.__code__)
         for instruction in dis.get_instructions(code)
         if instruction.opname == "LOAD_GLOBAL"
     }
@@ -162,9 +188,10 @@ def _without_remarks(function: types.FunctionType) -> Any:
         tree = None
     if tree is None or function.__name__ == "<lambda>":
         # A lambda's source is the whole line around it.
-        tree = _lambda_in(tree)
+        found = [node for node in ast.walk(tree) if isinstance(node, ast.Lambda)] if tree else []
+        tree = found[0] if len(found) == 1 else None
     if tree is None:
-        codes = list(_codes(function.__code__))
+        codes = list(nested_code(function.__code__))
         constants = [c for code in codes for c in code.co_consts if isinstance(c, numbers.Number)]
         return [[code.co_names, code.co_code.hex()] for code in codes], constants
     for node in ast.walk(tree):
@@ -173,13 +200,7 @@ def _without_remarks(function: types.FunctionType) -> Any:
     return ast.unparse(tree)
 
 
-def _lambda_in(tree: ast.AST | None) -> ast.AST | None:
-    found = [node for node in ast.walk(tree) if isinstance(node, ast.Lambda)] if tree else []
-    return found[0] if len(found) == 1 else None
-
-
-def text_digest(definition: Any) -> Any:
-    """The source text, comments and all, as format 1 recorded an algorithm's class."""
+def _text(definition: Any) -> Any:
     try:
         text = inspect.getsource(definition)
     except (OSError, SyntaxError, TypeError):
@@ -187,21 +208,20 @@ def text_digest(definition: Any) -> Any:
     return hashlib.sha256("".join(text.split()).encode()).hexdigest()[:16]
 
 
-def host_text(function: Any) -> Any:
-    """A host function as format 1 recorded it."""
+def _host_text(function: Any) -> Any:
     if function is None or is_ioh(function):
         return function and str(function.meta_data)
     if isinstance(function, functools.partial):
-        return [host_text(function.func), data((function.args, function.keywords))]
+        return [_host_text(function.func), _data((function.args, function.keywords))]
     if not inspect.isfunction(function):
         return [
             plain(function),
-            text_digest(function if inspect.ismethod(function) else type(function)),
+            _text(function if inspect.ismethod(function) else type(function)),
         ]
     found = inspect.getclosurevars(function)
     reached = [*found.nonlocals.values(), *found.globals.values(), *(function.__defaults__ or ())]
-    return [text_digest(function), data([v for v in reached if isinstance(v, float | np.ndarray)])]
+    return [_text(function), _data([v for v in reached if isinstance(v, float | np.ndarray)])]
 
 
-def data(tree: Any) -> list[Any]:
+def _data(tree: Any) -> list[Any]:
     return [plain(leaf) for leaf in jax.tree.leaves(tree)]
