@@ -55,8 +55,9 @@ def test_every_algorithm_in_a_batch_on_both_platforms(name, float64):
     # Trial 0 is what plain steps give.
     budget = read_budget(algorithm, 3, None, 205)
     state = algorithm.init(3, good, steps=budget.horizon).replace(max_evals=jnp.int32(205))
-    for _ in range(budget.steps):
+    while int(state.evals) < 205 and int(state.step) < budget.steps:
         state = algorithm.step(budget.with_horizon(algorithm, state, 3), good)
+    assert state.step >= state.horizon
     np.testing.assert_allclose(result.best_x[0, 0], state.best_x, rtol=1e-6)
     assert result.evals[0, 0] == state.evals
 

@@ -20,12 +20,13 @@ def tier(name, precision):
 
 # An algorithm's cases are adjacent, so that they share its compiled programs.
 # tests/drivers/gradients holds every algorithm to the gradients' rule, and to finite differences.
+# test_batches.py holds it to the budget's rule in float64.
 CASES = [
     case(tier(name, precision), name, rule, precision)
     for name in NAMES
     for precision in ("float32", "float64")
     for rule in RULES
-    if rule != "gradients" and (rule, precision) != ("memory", "float64")
+    if rule != "gradients" and (precision == "float32" or rule not in ("memory", "budget"))
 ]
 
 

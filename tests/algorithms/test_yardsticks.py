@@ -102,9 +102,11 @@ def test_lshade_shrinks_linearly_in_evaluations_and_solves_rastrigin(float64):
     # The paper reports an error of 0 in every run on this function at this budget.
     assert (result.best_f < 1e-8).all()
     evals = np.asarray(result.history.evals[0])
-    evals = evals[: np.argmax(evals) + 1]
+    # The last record also covers the few evaluations that the planned steps leave over.
+    evals = evals[: np.argmax(evals)]
     np.testing.assert_allclose(np.diff(evals), 180 + (4 - 180) * evals[:-1] / 100_000, atol=1.5)
-    assert evals[-1] == 100_000
+    assert evals[-1] > 99_900
+    assert (result.evals == 100_000).all()
 
 
 @pytest.mark.slow
