@@ -45,6 +45,8 @@ def digests_of(
             hidden.add(f"{path} ({type(value).__name__})")
         if found.library:
             contexts[path].add(version_of(found.library))
+        for name, state in _outside_state(value, own):
+            contexts[name].add(state)
         if isinstance(own, types.CodeType):
             path, own = f"the code of {path}", repr(list(_instructions(own)))
             contexts[path].add(version_of(PYTHON))
@@ -52,13 +54,30 @@ def digests_of(
             own = objects.array_digest(own)
         elif _is_location(value) and "args" not in path:
             # Folders differ between machines and runs, and often hold only a log.
-            contexts[path].add("path " + hashlib.sha256(own.encode()).hexdigest()[:8])
+            contexts[path].add("path " + _short_digest(own))
         hashes[path].update(ascii((own, list(found.named), len(found.unnamed))).encode())
     return {
         "values": {path: digest.hexdigest()[:16] for path, digest in hashes.items()},
         "contexts": {path: ", ".join(sorted(found)) for path, found in contexts.items()},
         "hidden": sorted(hidden),
     }
+
+
+def _short_digest(value: Any) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:8]
+
+
+def _outside_state(value: Any, own: Any) -> Iterator[tuple[str, str]]:
+    """The files and environment variables that a text, or a function's code, names."""
+    codes = list(objects.nested_code(own)) if isinstance(own, types.CodeType) else []
+    reads_variables = any({"environ", "getenv"} & set(code.co_names) for code in codes)
+    for text in (value, *(constant for code in codes for constant in code.co_consts)):
+        if isinstance(text, str | os.PathLike) and os.path.isfile(text):
+            file = os.stat(text)
+            state = f"{file.st_size} bytes of time {file.st_mtime:.6f}"
+            yield f"the file {os.path.basename(text)}", state
+        elif reads_variables and isinstance(text, str) and text.isidentifier():
+            yield f"the variable {text}", "digest " + _short_digest(os.environ.get(text))
 
 
 def _is_location(value: Any) -> bool:

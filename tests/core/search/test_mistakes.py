@@ -11,7 +11,9 @@ from jax import lax
 
 import jaxopt_swarm as js
 from jaxopt_swarm.algorithms.registry import ENTRIES
+from jaxopt_swarm.core.search import inspection
 from jaxopt_swarm.core.search.inspection import is_users
+from jaxopt_swarm.core.task.single import SingleTask
 
 pytestmark = pytest.mark.xdist_group("mistakes")
 SPHERE = js.problems.get("sphere", 2)
@@ -186,6 +188,23 @@ def test_the_users_code_is_known_whatever_module_it_claims(monkeypatch):
     assert is_users(js.PSO())
 
 
+def test_old_traces_are_forgotten_without_missing_an_edit(monkeypatch):
+    def edition_after(swarm):
+        inspection.inspect(swarm, SPHERE)
+        return SingleTask.of(SPHERE).edition
+
+    monkeypatch.setattr(inspection, "_MOST_REMEMBERED", 2)
+    monkeypatch.setattr(inspection, "_LAST_TRACES", {})
+    monkeypatch.setattr(inspection, "_TALLIES", {})
+    swarm = js.GSA(g0=lambda count: SHRINK + count)
+    first = edition_after(swarm)
+    for _ in range(7):
+        edition_after(js.GSA(g0=lambda count: 1.0 + count))
+        assert len(inspection._LAST_TRACES) <= 3
+    monkeypatch.setitem(globals(), "SHRINK", 0.25)
+    assert edition_after(swarm) > first
+
+
 def test_an_understated_cost_is_refused():
     class Understated(Twice):
         def evals_per_step(self, dim):
@@ -195,6 +214,7 @@ def test_an_understated_cost_is_refused():
         js.run(Understated(), SPHERE, 0, max_evals=99)
 
 
+@pytest.mark.slow
 def test_an_edited_schedule_is_noticed(monkeypatch):
     swarm = js.GSA(pop_size=3, g0=lambda count: SHRINK + 0 * count)
 

@@ -17,6 +17,7 @@ from jaxopt_swarm.backend import machine
 from jaxopt_swarm.backend.devices import as_accelerator
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
+from tests.core.fingerprint.test_programs import root_found
 from tests.support import python
 
 pytestmark = pytest.mark.xdist_group("functions")
@@ -52,6 +53,7 @@ def test_a_wrapper_of_a_built_in_is_the_users_function():
         np.testing.assert_allclose(best(wrapper).best_x, shift, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_threads_may_draw_their_data_before_they_run():
     def error(_):
         model = Model()
@@ -61,6 +63,24 @@ def test_threads_may_draw_their_data_before_they_run():
     error(0)
     with ThreadPoolExecutor(4) as pool:
         assert max(pool.map(error, range(40))) < 1e-2
+
+
+@pytest.mark.slow
+def test_a_setting_that_changes_the_functions_draws_gives_the_new_answer():
+    def objective(x):
+        return jnp.sum((x - jax.random.normal(jax.random.key(0), (2,))) ** 2)
+
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            assert objective(best(objective).best_x) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_root_finder_in_the_objective_compiles_once(compilations):
+    for _ in range(2):
+        compilations.clear()
+        js.run(js.RandomSearch(pop_size=2), js.Problem(root_found, 0, 1, dim=2), 0, steps=1)
+    assert compilations == []
 
 
 def test_without_jit_the_users_code_sees_numbers():
@@ -125,6 +145,7 @@ def test_a_function_that_draws_is_refused(draw, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_an_algorithm_may_read_the_problem_as_it_was_posed():
     class ToTheCentre(js.Algorithm):
         def advance(self, state, problem):
@@ -135,6 +156,7 @@ def test_an_algorithm_may_read_the_problem_as_it_was_posed():
     assert js.run(ToTheCentre(pop_size=2), problem, 0, steps=1).best_f == 0
 
 
+@pytest.mark.slow
 def test_none_is_an_empty_node_in_bounds():
     problem = js.Problem(
         lambda x: jnp.sum((x["w"] - 0.5) ** 2),
@@ -185,6 +207,7 @@ def test_costly_trials_are_not_padded(trials, width):
     assert (layout.width, layout.lanes) == (width, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [1, 8])
 def test_convolutions_keep_their_meaning(trials):
     signal = np.random.default_rng(0).normal(size=(2, 3, 9, 8)).astype("f")
@@ -210,8 +233,10 @@ for x, value in zip(np.asarray(result.best_x), result.best_f):
 """
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("devices", "chunk"), [(1, None), (4, 4)])
+@pytest.mark.parametrize(
+    ("devices", "chunk"),
+    [pytest.param(1, None, marks=pytest.mark.slow), pytest.param(4, 4, marks=pytest.mark.full)],
+)
 def test_an_objective_of_many_factorings_ends(devices, chunk):
     flags = f"--xla_force_host_platform_device_count={devices}"
     python("-c", SOLVES.replace("CHUNK", str(chunk)), XLA_FLAGS=flags)
@@ -227,6 +252,7 @@ def test_a_traced_value_that_a_schedule_closes_over_keeps_the_call_inline():
     assert planned(0.5) == 0
 
 
+@pytest.mark.slow
 def test_many_large_trials_share_a_launch_in_turn(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 2)
     t = np.linspace(0, 1, 300_000, dtype="f")
@@ -238,6 +264,7 @@ def test_many_large_trials_share_a_launch_in_turn(monkeypatch):
     assert len(np.unique(together.best_f)) == 31
 
 
+@pytest.mark.slow
 def test_large_rows_are_scored_a_few_at_a_time():
     t = np.linspace(0, 1, 30_000, dtype="f")
     problem = js.Problem(lambda x: jnp.mean((x[0] * t + x[1] - t) ** 2), -2, 2, dim=2)

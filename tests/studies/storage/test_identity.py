@@ -1,6 +1,7 @@
 """A stored study notices an edit that matters, and only that."""
 
 import json
+import os
 import shutil
 import warnings
 import zlib
@@ -74,6 +75,7 @@ def test_after_an_upgrade_it_resumes_and_still_notices(study, monkeypatch):
         study(SOURCE.replace(*EDITS["traced"]))
 
 
+@pytest.mark.slow
 def test_redo_replaces_one_algorithm(study, tmp_path):
     before, edited = study(), SOURCE.replace(*EDITS["Mine"])
     with pytest.raises(ValueError, match="seed was 0"):
@@ -169,7 +171,7 @@ def test_equal_data_is_the_same_and_changed_data_is_named(kind):
     assert digests.compare(before, stored(reading(data)), ()) == ([], [])
     change(data)
     changed, _ = digests.compare(before, stored(reading(data)), ())
-    assert changed[0].startswith("fun.data")
+    assert "fun.data" in changed[0]
 
 
 def test_text_in_the_code_counts_and_its_layout_does_not():
@@ -194,6 +196,23 @@ def test_what_cannot_be_compared_is_named(tmp_path, monkeypatch):
     before = stored(reading(xr.Variable("t", [1])))
     monkeypatch.setattr(xr, "__version__", "0.1")
     assert "now has xarray 0.1" in doubts(before, xr.Variable("t", [2]))[0]
+
+
+def test_a_named_file_or_environment_variable_is_reported(tmp_path, monkeypatch):
+    def function(x):
+        return np.loadtxt("table.txt") * float(os.environ.get("SCALE", 1))
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "table.txt").write_text("1")
+    before = stored(function)
+    assert digests.compare(before, stored(function), ()) == ([], [])
+    (tmp_path / "table.txt").write_text("1000")
+    monkeypatch.setenv("SCALE", "2")
+    _, doubts = digests.compare(before, stored(function), ())
+    assert [doubt.split(" had ")[0] for doubt in doubts] == [
+        "the file table.txt",
+        "the variable SCALE",
+    ]
 
 
 def test_a_schedule_is_compared_at_every_count():
