@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxopt_swarm.backend import compat
 from jaxopt_swarm.core.fingerprint.objects import PLAIN, array_digest
 
-_PRINTABLE = (*PLAIN, np.dtype, enum.Enum)
+_PRINTABLE: Any = (*PLAIN, np.dtype, enum.Enum)
 # A name does not affect the result, and a derivative rule is described by what it traces to.
 _IGNORED = {
     "jit": ("name",),

@@ -191,7 +191,7 @@ def _instance_contents(value: Any, users: Collection[str | None]) -> Contents:
         reduced: Any = reduce(value) if reduce else value.__reduce_ex__(4)
         if isinstance(reduced, str):
             return Contents(reduced, _attributes(getattr(value, "__dict__", {}), special=True))
-        maker, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
+        maker, arguments, state, items, pairs = (reduced + (None,) * 3)[:5]
         unnamed = [maker, *arguments, list(items or ()), dict(pairs or ())]
     # The user's own `__getstate__` may leave out the very attribute that changes.
     states = [state, object.__getstate__(value) if libraries and libraries[0] in users else None]
@@ -286,7 +286,7 @@ def as_numpy(value: Any) -> np.ndarray:
 def array_digest(value: Any) -> str:
     array = as_numpy(value)
     raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-    return f"{array.dtype}{array.shape}{hashlib.sha256(raw).hexdigest()}"
+    return f"{array.dtype}{array.shape}{hashlib.sha256(raw.data).hexdigest()}"
 
 
 class Snapshot:

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -167,7 +166,7 @@ class SingleTask(Record, Task):
         functions = [f for f in (self.fun, self.ineq, self.eq) if isinstance(f, Partial)]
         if is_eager() and not all(is_built_in(f.func) for f in functions):
             # This is a Python loop here, so the user's functions see concrete numbers.
-            return map_live(call, np.ones(len(x), bool) if live is None else live, x, keys)
+            return map_live(call, jnp.ones(len(x), bool) if live is None else live, x, keys)
         if live is not None and sparse:
             return map_live(call, live, x, keys)
         jaxprs = [f.program.jaxpr for f in self.programs]
