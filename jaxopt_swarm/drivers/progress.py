@@ -7,7 +7,7 @@ Progress = Callable[[int, int], None]
 
 
 class TrialCounter:
-    """Tells `progress` how many trials are done. Those under way count by their steps."""
+    """Tells `progress` how many trials are done. One under way counts as a fraction."""
 
     def __init__(self, total: int, progress: Progress | None) -> None:
         self.finished = 0
@@ -22,13 +22,13 @@ class TrialCounter:
         if self._progress is not None:
             self._told = max(self._told, self.finished + trials)
             # Our own bar can show part of a trial, so that it moves when there are only two.
-            told = self._told if hasattr(self._progress, "takes_parts") else int(self._told)
+            told = self._told if hasattr(self._progress, "takes_fractions") else int(self._told)
             self._progress(told, self._total)  # type: ignore[arg-type]
 
 
 @contextlib.contextmanager
-def progress_bar() -> Iterator[Progress]:
-    """A bar of finished trials on standard error, with the time remaining."""
+def progress_bar() -> Iterator[Callable[..., None]]:
+    """A bar on standard error, moved by `update(finished, total, description="trials")`."""
     from rich import progress
     from rich.console import Console
 
@@ -39,16 +39,17 @@ def progress_bar() -> Iterator[Progress]:
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
         console=Console(stderr=True),
+        redirect_stdout=False,
         speed_estimate_period=3600,
     )
     task = bar.add_task("starting", total=None)
 
-    def update(finished: float, total: int) -> None:
-        # It appears only now, so that an error in the arguments stands alone.
-        bar.update(task, completed=finished, total=total, description="trials")
+    def update(finished: float, total: int, description: str = "trials") -> None:
+        # The bar appears only now, so that an error in the arguments is printed without it.
+        bar.update(task, completed=finished, total=total, description=description)
         bar.start()
 
-    update.takes_parts = True  # type: ignore[attr-defined]
+    update.takes_fractions = True  # type: ignore[attr-defined]
     try:
         yield update
     finally:

@@ -98,6 +98,10 @@ class Gaussian(NamedTuple):
         return finite & (self.sigma > floor) & (jnp.diagonal(self.factor).min() > floor)
 
 
+def default_pop_size(n: int) -> int:
+    return 4 + int(3 * math.log(max(n, 1)))
+
+
 def expected_length(n: int) -> float:
     """Of a standard normal vector."""
     return math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_swarm.backend.compat import callback_logger
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself
@@ -122,7 +123,7 @@ class failures_raised:
 
     def __init__(self, hosts: list[Host]) -> None:
         self._watched = [host.functions for host in hosts]
-        self._log = logging.getLogger("jax._src.callback")
+        self._log = callback_logger()
 
     def _failure(self) -> BaseException | None:
         return next((f.failure for f in self._watched if f.failure is not None), None)

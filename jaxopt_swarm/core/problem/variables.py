@@ -18,7 +18,7 @@ from jaxopt_swarm.core.problem.box import Box
 
 
 class Variables(NamedTuple):
-    """The flat coordinates that are not searched as they are. Hashable."""
+    """The flat indices of the integer, choice and logarithmic variables. It is hashable."""
 
     integers: tuple[int, ...] = ()
     choices: tuple[tuple[int, tuple[float, ...]], ...] = ()
@@ -68,12 +68,12 @@ class Variables(NamedTuple):
     def _logarithms(self, xp: Any, x: Any) -> Any:
         if not self.logs:
             return x
-        # Bounds that are traced cannot be checked, and must still give no NaN.
+        # Traced bounds cannot be checked for being positive, and must still give no NaN.
         here, tiny = _like(self.logs, x), np.finfo(x.dtype).tiny
         return xp.where(here, xp.log(xp.where(here & (x >= tiny), x, tiny)), x)
 
     def _exponentials(self, xp: Any, points: Any, ranges: Box) -> Any:
-        """Measured from the nearer end, so that each end is met exactly."""
+        """Undo the logarithms. Measuring from the nearer bound makes each bound exact."""
         here = _like(self.logs, points)
         lower, upper, low, high = (
             xp.broadcast_to(end, points.shape)
@@ -91,6 +91,7 @@ class Coordinates:
     def __init__(self, variables: Variables, lower: Any, upper: Any) -> None:
         self._variables, self._limits = variables, Box(lower, upper)
         self.lower, self.upper = map(np.asarray, variables.search_box(np, self._limits))
+        self._centre, self._width = self.lower / 2 + self.upper / 2, self.upper - self.lower
 
     def encode(self, x: Any) -> np.ndarray:
         return self._variables.encode(np, np.array(x, float))
@@ -98,6 +99,18 @@ class Coordinates:
     def decode(self, points: Any) -> np.ndarray:
         inside = np.minimum(np.maximum(points, self.lower), self.upper)
         return self._variables.decode(np, inside, self._limits)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """The legal values at points of the unit cube.
+
+        This resolves about 1e-16 of each range everywhere. So a population that closes in on a
+        minimum of zero ends with equal values, which is the only way to meet a relative tolerance.
+        """
+        return self.decode(self._centre + (unit - 0.5) * self._width)
+
+    def to_unit(self, x: Any) -> np.ndarray:
+        width = np.where(self._width > 0, self._width, np.inf)
+        return (self.encode(x) - self._centre) / width + 0.5
 
 
 @functools.lru_cache

@@ -2,16 +2,25 @@
 
 import contextlib
 import functools
+import secrets
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from jaxopt_swarm.algorithms.operators.gaussian import default_pop_size
 from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.base.checks import whole_number
+from jaxopt_swarm.base.keys import key_words
+from jaxopt_swarm.base.numerics import float_dtype
+from jaxopt_swarm.core.host import conventions
 from jaxopt_swarm.core.host.codec import PointCodec
+from jaxopt_swarm.core.host.compilable import CompilableFunction
+from jaxopt_swarm.core.host.conventions import Constraint, Constraints
 from jaxopt_swarm.core.host.ioh import is_ioh
 from jaxopt_swarm.core.problem import bounds as box
+from jaxopt_swarm.core.problem import calling
 from jaxopt_swarm.core.problem.problem import (
     Problem,
     codec_of,
@@ -22,16 +31,15 @@ from jaxopt_swarm.core.problem.problem import (
 )
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts
 from jaxopt_swarm.drivers.arguments import as_algorithm, read_budget
-from jaxopt_swarm.drivers.minimize import conventions, noise
-from jaxopt_swarm.drivers.minimize.chosen import run_algorithm
-from jaxopt_swarm.drivers.minimize.ledger import Ledger
-from jaxopt_swarm.drivers.minimize.methods.cmaes import usual_size
-from jaxopt_swarm.drivers.minimize.outcome import Outcome
-from jaxopt_swarm.drivers.minimize.progress import progress_bar
-from jaxopt_swarm.drivers.minimize.scoring import Scorer
-from jaxopt_swarm.drivers.minimize.space import Space
-from jaxopt_swarm.drivers.minimize.stops import CONVERGED, Halted, Stops
-from jaxopt_swarm.drivers.minimize.strategies import Search
+from jaxopt_swarm.drivers.local.evaluator import Evaluator
+from jaxopt_swarm.drivers.local.scoring import Scorer
+from jaxopt_swarm.drivers.local.space import SearchSpace
+from jaxopt_swarm.drivers.local.stops import CONVERGED, SearchEnded, Stops
+from jaxopt_swarm.drivers.minimize import noise
+from jaxopt_swarm.drivers.minimize.named_method import run_algorithm
+from jaxopt_swarm.drivers.minimize.outcome import Reporter
+from jaxopt_swarm.drivers.minimize.strategies import Strategy
+from jaxopt_swarm.drivers.progress import progress_bar
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -110,26 +118,24 @@ def minimize(
         args = args if isinstance(args, tuple) else (args,)
         variables = {"integer": integrality, "log": log, "choices": choices}
         problem, fun = _read_problem(fun, bounds, args, variables, x0, vectorized, workers)
-        limits = conventions.read_constraints(constraints, problem.dim)
-        seed, stops = conventions.read_seed(seed), Stops(tol, target, max_time, sign_of(problem))
-        noisy = problem.noisy if noisy is None else noisy
-        _check_options(problem, limits, polish, noisy and (tol, target) != (None, None))
-        form = _form(problem, fun)
+        parts = conventions.read_constraints(constraints, problem.dim)
+        seed, stops = _read_seed(seed), Stops(tol, target, max_time, sign_of(problem))
+        noisy = bool(problem.noisy if noisy is None else noisy)
+        _check_options(problem, parts, polish, noisy and (tol, target) != (None, None))
+        codec, host = _codec(problem, fun, workers), host_of(problem)
+        spreading = {"codec": codec, "batch_axis": -1 if vectorized else None, "workers": workers}
         scorer = Scorer(
-            problem,
-            fun,
-            args,
-            limits,
-            seed=seed,
+            *_functions(problem, fun, args, parts, seed, spreading),
+            host=host.functions if host else None,
+            sign=sign_of(problem),
+            dtype=float_dtype(),
             eq_tol=problem.eq_tol if eq_tol is None and fun is None else eq_tol,
             keep_feasible=bool(keep_feasible),
-            form=form,
-            vectorized=vectorized,
-            workers=workers,
         )
+        # From here on the problem only tells an algorithm its variables, and if it has equalities.
+        has_equalities = problem.eq is not None or scorer.constraints.has_equalities
         problem = without_functions(problem).replace(
-            eq=problem.eq or next((c.function for c in limits if c.has_equalities), None),
-            eq_tol=scorer.eq_tol,
+            eq=calling.missing if has_equalities else None, eq_tol=scorer.eq_tol
         )
         if max_evals is None:
             max_evals = max(10_000, 3_000 * problem.dim)
@@ -141,38 +147,42 @@ def minimize(
         read_budget(first, problem.dim, None, max_evals)
         starts = read_starts(first, problem, x0)
 
-        space = Space(problem, scorer.dtype)
+        space = SearchSpace(problem, scorer.dtype)
         remember = not noisy and (space.discrete.any() or not space.dim)
-        ledger = Ledger(space, scorer, stops, max_evals, remember=bool(remember))
-        search = Search(ledger, np.random.default_rng(seed), bool(polish) and not noisy)
-        as_given = form.point if form else functools.partial(box.unflatten, like=problem.lower)
-        outcome = Outcome(ledger, as_given, seed, bool(noisy))
+        if space.size == max_evals:
+            scorer.objective.forbid_compiling("trying every point takes the whole budget")
+        evaluator = Evaluator(space, scorer, max_evals, stops, remember=bool(remember))
+        search = Strategy(evaluator, np.random.default_rng(seed), bool(polish) and not noisy)
+        as_given = functools.partial(box.unflatten, like=problem.lower)
+        reporter = Reporter(evaluator, codec_of(problem).point if codec else as_given, seed, noisy)
         if callback is not None:
-            outcome.report_to(conventions.read_callback(callback))
-        with progress_bar(ledger) if progress else contextlib.nullcontext():
-            outcome.follow(lambda: _search(search, problem, algorithm, seed, starts, bool(noisy)))
-        return outcome.final()
+            reporter.report_to(conventions.read_callback(callback, prefers_two=False))
+        with progress_bar() if progress else contextlib.nullcontext() as update:
+            if update is not None:
+                reporter.show_progress(update)
+            reporter.follow(lambda: _search(search, problem, algorithm, seed, starts, noisy))
+        return reporter.final()
 
 
 def _search(
-    search: Search,
+    search: Strategy,
     problem: Problem,
     algorithm: Algorithm | None,
     seed: int,
     starts: np.ndarray | None,
     noisy: bool,
 ) -> noise.Estimate | None:
-    ledger, budget = search.ledger, search.ledger.max_evals
+    evaluator, budget = search.evaluator, search.evaluator.max_evals
     budget = int(noise.SEARCH_SHARE * budget) if noisy else budget - search.polish_allowance(budget)
     if algorithm is not None:
         budget = max(budget, algorithm.population_size(problem.dim))
-        run = functools.partial(run_algorithm, ledger, algorithm, problem, budget, seed, starts)
+        run = functools.partial(run_algorithm, evaluator, algorithm, problem, budget, seed, starts)
         if noisy:
             return noise.estimated(search, run)
         converged = run()
-        search.refine(ledger.best, ledger.remaining)
+        search.refine(evaluator.best, evaluator.remaining)
         if converged:
-            raise Halted(CONVERGED)
+            raise SearchEnded(CONVERGED)
     elif noisy:
         return noise.estimated(search, lambda: noise.search_noisy(search, starts, budget))
     else:
@@ -189,7 +199,7 @@ def _read_problem(
     vectorized: bool,
     workers: Any,
 ) -> tuple[Problem, Any]:
-    """The problem; and the objective, unless the problem brings its own."""
+    """The problem, and the objective. That is None if `fun` is a problem, which has its own."""
     variables = {name: value for name, value in variables.items() if value is not None}
     sides: tuple[Any, ...] = ()
     if isinstance(bounds, Mapping):
@@ -214,15 +224,57 @@ def _read_problem(
     return Problem(None, *(sides or ({}, {})), **variables), fun
 
 
-def _form(problem: Problem, fun: Any) -> PointCodec | None:
-    """What turns flat values into Python's own, where functions are to get those."""
-    form = codec_of(problem, array_like=fun is None)
-    flat = isinstance(problem.lower, np.ndarray) and not form.labels
-    return None if flat or (fun is None and host_of(problem) is None) else form
+def _read_seed(seed: Any) -> int:
+    """An int that repeats the search. None draws a fresh one."""
+    if seed is None:
+        return secrets.randbits(32)
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(4), "little")
+    high, low = map(int, key_words(seed))
+    return high * 2**32 + low
+
+
+def _codec(problem: Problem, fun: Any, workers: Any) -> PointCodec | None:
+    """What turns flat values into Python's numbers and labels, if the functions take those."""
+    if fun is None and host_of(problem) is None:
+        return None
+    codec = codec_of(problem, array_like=fun is None)
+    is_array = isinstance(problem.lower, np.ndarray) and (problem.lower.ndim == 1 or workers == 1)
+    return None if is_array and not codec.labels else codec
+
+
+def _functions(
+    problem: Problem,
+    fun: Any,
+    args: tuple[Any, ...],
+    parts: list[Constraint],
+    seed: int,
+    spreading: dict[str, Any],
+) -> tuple[CompilableFunction, Constraints]:
+    """Wrap the objective and the constraints: a JAX problem's own, and then those of the call."""
+    wrap = functools.partial(CompilableFunction, like=problem.lower)
+    own = []
+    if fun is not None:
+        objective = wrap("The objective", fun, args, booleans=True, **spreading)
+    elif host_of(problem) is not None:
+        objective = wrap("The objective", calling.missing, plain_because="it is a host problem")
+    else:
+        key = jax.random.key(seed % 2**31) if problem.noisy else None
+        objective = wrap(
+            "The objective", problem.fun, problem.args, booleans=True, takes_jax=True, noise_key=key
+        )
+        lower_limits = ((problem.ineq, -np.inf), (problem.eq, 0.0))
+        own = [Constraint(one, problem.args, low, 0.0) for one, low in lower_limits if one]
+    functions = [wrap("A constraint", part.function, part.args, takes_jax=True) for part in own]
+    for part in parts:
+        # A product with a matrix is too quick to be worth sending to workers.
+        options = spreading if part.matrix is None else {**spreading, "workers": 1}
+        functions.append(wrap("A constraint", part.function, part.args, **options))
+    return objective, Constraints(own + parts, functions)
 
 
 def _check_options(
-    problem: Problem, limits: list[conventions.Constraint], polish: Any, stops_on_noise: bool
+    problem: Problem, parts: list[Constraint], polish: Any, stops_on_noise: bool
 ) -> None:
     if callable(polish):
         raise TypeError(
@@ -234,7 +286,7 @@ def _check_options(
             "tol and target cannot be judged from noisy values: "
             "limit the search with max_evals or max_time."
         )
-    if not isinstance(problem.lower, np.ndarray) and any(c.matrix is not None for c in limits):
+    if not isinstance(problem.lower, np.ndarray) and any(c.matrix is not None for c in parts):
         raise ValueError(
             "A LinearConstraint or a Bounds needs variables in a fixed order. With named "
             "variables, write the constraint as a function."
@@ -242,6 +294,6 @@ def _check_options(
 
 
 def _first_population(problem: Problem, x0: Any) -> Algorithm:
-    """What the default strategy needs at the least, as an algorithm that can be checked."""
+    """A stand-in for the default strategy, against which the budget and `x0` are checked."""
     given = 0 if x0 is None else len(read_points("x0", x0, problem)[0])
-    return Algorithm(pop_size=max(usual_size(problem.dim), given))
+    return Algorithm(pop_size=max(default_pop_size(problem.dim), given))

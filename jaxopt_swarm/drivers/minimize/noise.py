@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_swarm.drivers.minimize.ledger import Ledger, Point, Scores
+from jaxopt_swarm.algorithms.operators.gaussian import default_pop_size
+from jaxopt_swarm.drivers.local.evaluator import BatchScores, Evaluator, ScoredPoint
+from jaxopt_swarm.drivers.local.solver import LocalSolver
+from jaxopt_swarm.drivers.local.stops import OutOfTime
 from jaxopt_swarm.drivers.minimize.methods import cmaes
-from jaxopt_swarm.drivers.minimize.methods.local import Local
-from jaxopt_swarm.drivers.minimize.stops import OutOfTime
-from jaxopt_swarm.drivers.minimize.strategies import Search
+from jaxopt_swarm.drivers.minimize.strategies import Strategy
 
 # Of the budget and of the time. Two thirds of the rest choose a point, and a third measures it.
 SEARCH_SHARE = 0.85
@@ -24,24 +25,24 @@ _SINGLE_CANDIDATES = 4
 
 
 class Estimate(NamedTuple):
-    point: Point  # its f is a mean of values that played no part in choosing it
+    point: ScoredPoint  # its f is a mean of values that played no part in choosing it
     error: float  # the standard error of that mean
 
 
-def search_noisy(search: Search, starts: np.ndarray | None, budget: int) -> None:
+def search_noisy(search: Strategy, starts: np.ndarray | None, budget: int) -> None:
     """The default strategy: one run with a population large enough to average the noise out."""
-    ledger, space, end = search.ledger, search.space, search.ledger.spent + budget
+    evaluator, space, end = search.evaluator, search.space, search.evaluator.spent + budget
     starts = search.first_sample(starts)
     if not search.suits_cmaes:
-        search.evolve(end - ledger.spent, starts)
+        search.evolve(end - evaluator.spent, starts)
         return
-    size = max(budget // (50 + 15 * space.dim), cmaes.usual_size(space.dim))
-    gaussian = cmaes.centred_on(space, space.place(ledger.best.x), 0.25)
-    with ledger.stage("cmaes", end - ledger.spent):
+    size = max(budget // (50 + 15 * space.dim), default_pop_size(space.dim))
+    gaussian = cmaes.centred_on(space, space.encode(evaluator.best.x), 0.25)
+    with evaluator.stage("cmaes", end - evaluator.spent):
         variance = None  # of the noise, lately
-        for costs in cmaes.generations(ledger, search.generator, gaussian, size):
+        for costs in cmaes.generations(evaluator, search.generator, gaussian, size):
             centre = space.lower + space.width * cmaes.fold(gaussian.mean)
-            one, other = ledger.score(np.array([centre, centre])).f.tolist()
+            one, other = evaluator.score(np.array([centre, centre])).f.tolist()
             sample = (one - other) * (one - other) / 2
             if math.isfinite(sample) and math.isfinite(costs[-1]):
                 variance = sample if variance is None else 0.8 * variance + 0.2 * sample
@@ -50,81 +51,81 @@ def search_noisy(search: Search, starts: np.ndarray | None, budget: int) -> None
                     gaussian.sigma *= _WIDENING
 
 
-def estimated(search: Search, run: Callable[[], object]) -> Estimate | None:
+def estimated(search: Strategy, run: Callable[[], object]) -> Estimate | None:
     """Run a search, choose among the points that it favoured at the end, and measure that one."""
-    ledger, stops = search.ledger, search.ledger.stops
+    evaluator, stops = search.evaluator, search.evaluator.stops
     batches: collections.deque[tuple[np.ndarray, np.ndarray]]
     batches = collections.deque(maxlen=_KEPT_BATCHES)
 
-    def keep(x: np.ndarray, scores: Scores) -> None:
+    def keep(x: np.ndarray, scores: BatchScores) -> None:
         best = scores.keys.argsort()[: (len(x) + 1) // 2]
         batches.append((x[best], scores.keys[best]))
 
-    ledger.on_batch.append(keep)
+    evaluator.on_batch.append(keep)
     now, deadline = time.monotonic(), stops.deadline
     stops.deadline = now + SEARCH_SHARE * (deadline - now)
     with contextlib.suppress(OutOfTime):
         run()
-    ledger.on_batch.remove(keep)
+    evaluator.on_batch.remove(keep)
     # If time ran out, the rest is sized by what the search could afford.
     stops.deadline, estimate = math.inf, None
-    rest = min(ledger.remaining, max(ledger.spent * (1 / SEARCH_SHARE - 1), 6))
-    with ledger.stage("repeated measurement", rest):
+    rest = min(evaluator.remaining, max(evaluator.spent * (1 / SEARCH_SHARE - 1), 6))
+    with evaluator.stage("repeated measurement", rest):
         candidates = _candidates(search, list(batches), rest / 3)
-        estimate = _measure(ledger, _choose(ledger, candidates), ledger.remaining)
+        estimate = _measure(evaluator, _choose(evaluator, candidates), evaluator.remaining)
     return estimate
 
 
 def _candidates(
-    search: Search, batches: list[tuple[np.ndarray, np.ndarray]], allowance: float
+    search: Strategy, batches: list[tuple[np.ndarray, np.ndarray]], allowance: float
 ) -> list[np.ndarray]:
     """Averages over ever shorter ends of the search, and then its best recent points."""
-    ledger, space = search.ledger, search.space
+    evaluator, space = search.evaluator, search.space
     points = []
     for share in (0.5, 0.15, 0.0):
         late = np.vstack([x for x, _ in batches[-max(int(share * len(batches)), 1) :]])
-        points.append(space.values(space.place(late).mean(axis=0)[None])[0])
+        points.append(space.decode(space.encode(late).mean(axis=0)[None])[0])
     x, keys = map(np.concatenate, zip(*batches[-max(len(batches) // 4, 1) :], strict=True))
-    points += [*x[keys.argsort()[:_SINGLE_CANDIDATES]], ledger.best.x]
+    points += [*x[keys.argsort()[:_SINGLE_CANDIDATES]], evaluator.best.x]
     points = list({point.tobytes(): point for point in points}.values())
-    if not ledger.scorer.constrained:
+    if not evaluator.scorer.constrained:
         return points
-    local = Local(ledger, search.generator)
+    local = LocalSolver(evaluator, search.generator)
     restored = [local.restore(point, allowance / len(points)) for point in points]
-    return [point.x for point in restored if point and point.feasible] or [ledger.best.x]
+    return [point.x for point in restored if point and point.feasible] or [evaluator.best.x]
 
 
-def _choose(ledger: Ledger, candidates: list[np.ndarray]) -> np.ndarray:
+def _choose(evaluator: Evaluator, candidates: list[np.ndarray]) -> np.ndarray:
     """The first candidate that is not significantly worse than the best, after two rounds."""
     costs: list[list[float]] = [[] for _ in candidates]
-    alive, allowance = np.arange(len(candidates)), ledger.remaining // 3
+    alive, allowance = np.arange(len(candidates)), evaluator.remaining // 3
     for _ in range(2):
         repeats = allowance // len(alive)
         if len(alive) == 1 or repeats < 2:
             break
         for index in alive:
-            costs[index].extend(_repeated(ledger, candidates[index], repeats).keys.imag)
+            costs[index].extend(_repeated(evaluator, candidates[index], repeats).keys.imag)
         with np.errstate(invalid="ignore", over="ignore"):
             table = np.array([costs[index] for index in alive])
             means, variances = table.mean(axis=1), table.var(axis=1, ddof=1) / table.shape[1]
         best = means.argmin()
         if not math.isfinite(variances[best]):
-            return ledger.best.x
+            return evaluator.best.x
         alive = alive[means <= means[best] + 2 * np.sqrt(variances + variances[best])]
     return candidates[alive[0]]
 
 
-def _measure(ledger: Ledger, x: np.ndarray, repeats: int) -> Estimate | None:
+def _measure(evaluator: Evaluator, x: np.ndarray, repeats: int) -> Estimate | None:
     if repeats < 1:
         return None
-    scores = _repeated(ledger, x, repeats)
+    scores = _repeated(evaluator, x, repeats)
     usable = np.flatnonzero(np.isfinite(scores.f))
     if not len(usable):
         return None
-    f, point = scores.f[usable], ledger.point(np.tile(x, (repeats, 1)), scores, usable[0])
+    f, point = scores.f[usable], evaluator.point(np.tile(x, (repeats, 1)), scores, usable[0])
     error = float(f.std(ddof=1)) / math.sqrt(len(f)) if len(f) > 1 else math.nan
     return Estimate(point._replace(f=float(f.mean())), error)
 
 
-def _repeated(ledger: Ledger, x: np.ndarray, count: int) -> Scores:
-    return ledger.score_values(np.tile(x, (count, 1)))
+def _repeated(evaluator: Evaluator, x: np.ndarray, count: int) -> BatchScores:
+    return evaluator.score_values(np.tile(x, (count, 1)))

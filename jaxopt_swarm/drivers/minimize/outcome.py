@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopt_swarm.core.host.batches import FunctionStopped
-from jaxopt_swarm.drivers.minimize.function import CHANGED
-from jaxopt_swarm.drivers.minimize.ledger import Ledger, Point
+from jaxopt_swarm.core.host.batches import FunctionStopped, raising_as_itself
+from jaxopt_swarm.drivers.local.evaluator import Evaluator, ScoredPoint
+from jaxopt_swarm.drivers.local.stops import SearchEnded
 from jaxopt_swarm.drivers.minimize.noise import Estimate
-from jaxopt_swarm.drivers.minimize.stops import Halted
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -19,59 +18,70 @@ if TYPE_CHECKING:
 _FINISHED, _INFEASIBLE, _NO_FINITE_VALUE, _STOPPED, _INTERRUPTED = range(5)
 
 
-class _CalledOff(Exception):
+class StoppedByCallback(SearchEnded):
     """The callback has asked to stop."""
 
 
-class Outcome:
-    """Follows one search. `as_given` turns flat values into what the user's function takes."""
+class Reporter:
+    """Follows one search, and builds its result.
+
+    `as_given` turns flat values into what the user's function takes.
+    """
 
     def __init__(
-        self, ledger: Ledger, as_given: Callable[[np.ndarray], Any], seed: int, noisy: bool
+        self, evaluator: Evaluator, as_given: Callable[[np.ndarray], Any], seed: int, noisy: bool
     ) -> None:
-        self._ledger, self._as_given, self._seed, self._noisy = ledger, as_given, seed, noisy
+        self._evaluator, self._as_given, self._seed, self._noisy = evaluator, as_given, seed, noisy
         self._status, self._ending = _FINISHED, "Finished."
         self._estimate: Estimate | None = None
 
     def report_to(self, wants_to_stop: Callable[[Any, float], bool]) -> None:
-        ledger = self._ledger
+        evaluator = self._evaluator
 
         def on_iteration() -> None:
-            if wants_to_stop(self._result(ledger.best), ledger.spent / ledger.max_evals):
-                raise _CalledOff
-            for function in ledger.scorer.functions:
-                function.check_unchanged(retrace=False)
+            if wants_to_stop(self._result(evaluator.best), evaluator.spent / evaluator.max_evals):
+                raise StoppedByCallback("Stopped by the callback.")
+            for function in evaluator.scorer.functions:
+                function.notice_changes()
 
-        ledger.on_iteration = on_iteration
+        evaluator.on_iteration = on_iteration
+
+    def show_progress(self, update: Callable[..., None]) -> None:
+        evaluator = self._evaluator
+
+        def on_batch(*_: Any) -> None:
+            best = evaluator.best
+            standing = f"best {best.f:.8g}" if best.feasible else "nothing feasible yet"
+            update(evaluator.spent, evaluator.max_evals, standing)
+
+        evaluator.on_batch.append(on_batch)
 
     def follow(self, search: Callable[[], Estimate | None]) -> None:
-        """Run the search, and note what ends it early, so long as there is a point to return."""
+        """Run the search, and note what ended it. With no point to return, an error is raised."""
         try:
             self._estimate = search()
-        except Halted as halted:
-            self._ending = str(halted)
-        except _CalledOff:
-            self._status, self._ending = _STOPPED, "Stopped by the callback."
+        except SearchEnded as ended:
+            self._status = _STOPPED if isinstance(ended, StoppedByCallback) else _FINISHED
+            self._ending = str(ended)
         except FunctionStopped as stopped:
-            if not self._ledger.spent:
+            if not self._evaluator.spent:
                 raise stopped.original from None
             self._status, self._ending = _STOPPED, "Stopped by StopIteration from a function."
         except KeyboardInterrupt:
-            if not self._ledger.spent:
+            if not self._evaluator.spent:
                 raise
             self._status, self._ending = _INTERRUPTED, "Interrupted; x is the best point so far."
 
     def final(self) -> "OptimizeResult":
-        ledger, scorer = self._ledger, self._ledger.scorer
-        self._warn_of_changes()
-        best = self._estimate.point if self._estimate else ledger.best
+        evaluator, scorer = self._evaluator, self._evaluator.scorer
+        best = self._rechecked_best()
         status, ending = self._status, self._ending
         if status == _FINISHED and not best.feasible:
             status, ending = _NO_FINITE_VALUE, "The objective gave no finite value."
             if math.isfinite(best.cost):
                 status = _INFEASIBLE
                 ending = "No feasible point was found; x is the least violating one."
-        reason, method = scorer.objective.plain_because, " + ".join(ledger.stages)
+        reason, method = scorer.objective.plain_because, " + ".join(evaluator.stages)
         path = f"called from Python, as {reason}" if reason else "compiled by JAX"
         message = f"{ending} Used {method}. The objective was {path}."
         if any(function.needs_float32 for function in scorer.functions):
@@ -91,27 +101,31 @@ class Outcome:
         )
         return result
 
-    def _result(self, best: Point) -> "OptimizeResult":
+    def _result(self, best: ScoredPoint) -> "OptimizeResult":
         from scipy.optimize import OptimizeResult
 
         return OptimizeResult(
             x=self._as_given(best.x.copy()),
             fun=best.f,
             maxcv=best.violation,
-            nfev=self._ledger.evals,
-            njev=self._ledger.gradients,
-            nit=self._ledger.iterations,
+            nfev=self._evaluator.evals,
+            njev=self._evaluator.gradients,
+            nit=self._evaluator.iterations,
         )
 
-    def _warn_of_changes(self) -> None:
-        functions = self._ledger.scorer.functions
-        for function in functions:
-            function.check_unchanged(retrace=True)
-        if any(function.plain_because == CHANGED for function in functions):
+    def _rechecked_best(self) -> ScoredPoint:
+        evaluator, scorer = self._evaluator, self._evaluator.scorer
+        claimed = self._estimate.point if self._estimate else evaluator.best
+        best = raising_as_itself(evaluator.recheck, claimed)
+        if any(function.has_changed for function in scorer.functions):
             warnings.warn(
-                "A function changed during the search, after it had been compiled: values up to "
-                "then came from its first form. Return a plain float from it to have it called "
+                "A function changed during the search, after it had been compiled, so x may have "
+                "been chosen by its first form. Return a plain float from it to have it called "
                 "every time.",
                 RuntimeWarning,
                 stacklevel=4,
             )
+        if scorer.objective.has_changed:
+            self._estimate = None
+        # A mean of noisy values is worth more than the one value that checked it.
+        return best._replace(f=claimed.f) if self._estimate else best

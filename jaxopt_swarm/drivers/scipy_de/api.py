@@ -1,22 +1,23 @@
 """The arguments and the result of `differential_evolution`."""
 
-import contextlib
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxopt_swarm.base.checks import resolve, whole_number
+from jaxopt_swarm.core.host import conventions
 from jaxopt_swarm.core.host.batches import FunctionStopped, raising_as_itself
-from jaxopt_swarm.drivers.minimize.conventions import callback_parameters
+from jaxopt_swarm.core.host.compilable import CompilableFunction
+from jaxopt_swarm.core.host.conventions import Constraints
+from jaxopt_swarm.core.problem.problem import Problem, coordinates_of
 from jaxopt_swarm.drivers.scipy_de import polishing
 from jaxopt_swarm.drivers.scipy_de.breeding import read_strategy
-from jaxopt_swarm.drivers.scipy_de.limits import Limits
-from jaxopt_swarm.drivers.scipy_de.objective import Objective
-from jaxopt_swarm.drivers.scipy_de.population import Population
-from jaxopt_swarm.drivers.scipy_de.space import Space
+from jaxopt_swarm.drivers.scipy_de.population import Population, first_population
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -29,6 +30,8 @@ _STOPPED_BY_CALLBACK = "callback function requested stop early"
 
 _STOPPED_BY_FUNCTION = "Stopped by StopIteration from a function."
 _EPSILON = float(np.finfo(float).eps)
+# A search of fewer calls would not win back the time of compiling the function.
+_FEWEST_TO_COMPILE = 1000
 
 
 def differential_evolution(
@@ -77,7 +80,7 @@ def differential_evolution(
         callback: `callback(intermediate_result)` or `callback(x, convergence)`, after each
             generation. Return True or raise StopIteration to stop; polishing still follows.
         disp: print the best value of each generation.
-        polish: refine the best member by L-BFGS-B, or by SLSQP under constraints; or a function
+        polish: refine the best member by BFGS, or by SLSQP under constraints; or a function
             like `scipy.optimize.minimize`, called as `polish(func, x, bounds=, constraints=)`.
         init: "latinhypercube", "sobol", "halton", "random", or an array with a member in each row.
         updating: "immediate", where each trial sees those before it, or "deferred".
@@ -92,16 +95,19 @@ def differential_evolution(
         `population_energies`; `jac` if polishing improved the best; and under constraints
         `constr`, `constr_violation` and `maxcv`.
     """
-    maxiter = 1000 if maxiter is None else whole_number("maxiter", maxiter, 0)
+    maxiter = 1000 if maxiter is None else max(whole_number("maxiter", maxiter, -sys.maxsize), 0)
     deferred, vectorized = _read_updating(updating, workers, vectorized)
-    wants_to_stop = None if callback is None else _read_callback(callback)
-    generator, space = _read_generator(rng, seed), Space(bounds, integrality, x0)
-    unit = space.first_population(init, popsize, x0, generator)
-    x = space.values(unit)
-    breeder = read_strategy(strategy, mutation, recombination, space, len(x), generator)
-    objective = Objective(func, _read_args(args), vectorized, workers, (maxiter + 1) * len(x))
-    limits = Limits(constraints, x[0], vectorized)
-    members = raising_as_itself(Population, unit, x, objective, limits)
+    if callback is not None:
+        wants_to_stop = conventions.read_callback(callback, prefers_two=True)
+    generator, integer = _read_generator(rng, seed), conventions.read_integrality(integrality)
+    box = Problem(None, *conventions.read_bounds(bounds, x0), integer=integer)
+    space = coordinates_of(box)
+    unit = first_population(space, init, popsize, x0, generator)
+    breeder = read_strategy(strategy, mutation, recombination, space, len(unit), generator)
+    objective = _read_objective(func, args, vectorized, workers, (maxiter + 1) * len(unit))
+    given = conventions.as_list(constraints)
+    limits = _read_constraints(given, box.dim, vectorized)
+    members = raising_as_itself(Population, unit, space.from_unit(unit), objective, limits)
     evolve = members.evolve_together if deferred else members.evolve_in_turn
 
     nit, message = 0, _OUT_OF_ITERATIONS
@@ -117,27 +123,54 @@ def differential_evolution(
             message = _CONVERGED
         if disp:
             print(f"differential_evolution step {nit}: f(x)= {members.energies[0]}")
-        if wants_to_stop is not None:
+        if callback is not None:
             so_far = _result(members, objective, limits, nit, _RUNNING)
             so_far.convergence = tol / (deviation / (mean + _EPSILON) + _EPSILON)
-            if wants_to_stop(so_far):
+            if wants_to_stop(so_far, so_far.convergence):
                 message = _STOPPED_BY_CALLBACK
-            objective.notice_changes(at_end=False)
+            objective.notice_changes()
 
-    slope = _polish(polish, members, objective, limits, space, disp) if polish else {}
-    objective.notice_changes(at_end=True)
+    extras = _polish(polish, members, objective, limits, given, box, disp) if polish else {}
+    if objective.was_compiled and members.energies[0] < math.inf:
+        _recheck(members, objective)
     result = _result(members, objective, limits, nit, message)
-    result.update(slope)
-    if result.get("maxcv", 0) > 0:
+    result.update(extras)
+    if not members.best_is_feasible:
         result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
     return result
 
 
-def _read_args(args: Any) -> tuple[Any, ...]:
-    if args is None:
-        return ()
+def _read_objective(
+    func: Any, args: Any, vectorized: bool, workers: Any, most_calls: int
+) -> CompilableFunction:
+    if not callable(func):
+        raise TypeError(f"func must be a function, got {func!r}.")
     is_sequence = isinstance(args, Iterable) and getattr(args, "ndim", None) != 0
-    return tuple(args) if is_sequence else (args,)
+    pays = most_calls >= _FEWEST_TO_COMPILE and not isinstance(func, jax.stages.Wrapped)
+    return CompilableFunction(
+        "func(x, *args)",
+        func,
+        () if args is None else tuple(args) if is_sequence else (args,),
+        # A plain call does NumPy's share of the work in float64, so a compiled one must too.
+        in_float64=True,
+        plain_because=None if pays else "compiling would not pay",
+        batch_axis=-1 if vectorized else None,
+        workers=workers,
+        booleans=True,
+    )
+
+
+def _read_constraints(given: list[Any], dim: int, vectorized: bool) -> Constraints:
+    """As in SciPy, they are called in this process, and `keep_feasible` is ignored."""
+    parts = [one._replace(keep_feasible=False) for one in conventions.read_constraints(given, dim)]
+    options: dict[str, Any] = {"batch_axis": -1 if vectorized else None, "booleans": True}
+    functions = [
+        CompilableFunction(
+            "A constraint", part.function, part.args, plain_because="as in SciPy", **options
+        )
+        for part in parts
+    ]
+    return Constraints(parts, functions)
 
 
 def _read_updating(updating: str, workers: Any, vectorized: bool) -> tuple[bool, bool]:
@@ -174,34 +207,18 @@ def _read_generator(rng: Any, seed: Any) -> np.random.Generator:
     return _Generator(np.random.default_rng(source).bit_generator)
 
 
-def _read_callback(callback: Callable[..., Any]) -> Callable[[Any], bool]:
-    parameters = callback_parameters(callback)
-    kinds = [parameter.kind.name for parameter in parameters.values()]
-
-    def wants_to_stop(result: Any) -> bool:
-        try:
-            if set(parameters) == {"intermediate_result"}:
-                return bool(callback(intermediate_result=result))
-            if (
-                "convergence" in parameters
-                and parameters["convergence"].kind.name == "KEYWORD_ONLY"
-            ):
-                return bool(callback(result.x, convergence=result.convergence))
-            if len(kinds) == 1 and kinds != ["VAR_POSITIONAL"]:
-                return bool(callback(result.x))
-            return bool(callback(result.x, result.convergence))
-        except StopIteration:
-            return True
-
-    return wants_to_stop
-
-
 def _polish(
-    polish: Any, members: Population, objective: Objective, limits: Limits, space: Space, disp: bool
+    polish: Any,
+    members: Population,
+    objective: CompilableFunction,
+    limits: Constraints,
+    given: list[Any],
+    box: Problem,
+    disp: bool,
 ) -> dict[str, Any]:
     """Improve the first member in place, and return what that adds to the result."""
-    start = polishing.Polished(members.x[0].copy(), members.energies[0])
-    lower, upper = (np.where(space.integer, start.x, b) for b in (space.lower, space.upper))
+    start = members.x[0].copy()
+    lower, upper = (np.where(box.integer, start, bound) for bound in (box.lower, box.upper))
     if not np.any(lower < upper):
         return {}
     if members.excess[0].any():
@@ -211,23 +228,35 @@ def _polish(
             stacklevel=3,
         )
     if callable(polish):
-        found = polishing.by_user(polish, objective, limits.given, start, lower, upper)
+        found = polishing.by_user(polish, objective, given, start, lower, upper)
     else:
         if disp:
-            print(f"Polishing solution with '{'SLSQP' if len(limits) else 'L-BFGS-B'}'")
-        polisher = polishing.Polisher(objective, start, lower, upper)
-        with contextlib.suppress(FunctionStopped):
-            polisher.within(limits) if len(limits) else polisher.in_the_box()
-        found = polisher.best
-    if not found.energy < start.energy:
+            print(f"Polishing solution with '{'SLSQP' if limits else 'BFGS'}'")
+        found = polishing.by_local_solver(objective, limits, start, lower, upper)
+    if found is None or not found.energy < members.energies[0]:
         return {}
     members.x[0], members.energies[0] = found.x, found.energy
     members.excess[0] = limits.excess(raising_as_itself(limits.table, found.x[None]))[0]
+    # The local solver scores only points that meet the equalities to within rounding.
+    members.on_equalities = not callable(polish)
     return {"jac": found.jac}
 
 
+def _recheck(members: Population, objective: CompilableFunction) -> None:
+    """Take the best energy from the user's own function, and not from its compiled copy."""
+    (energy,) = raising_as_itself(objective.recheck, members.x[0])
+    members.energies[0] = math.inf if math.isnan(energy) else energy
+    if objective.has_changed:
+        warnings.warn(
+            "func changed after it had been compiled, so x may have been chosen by its first "
+            "form. Return a plain float from it to have it called every time.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
 def _result(
-    members: Population, objective: Objective, limits: Limits, nit: int, message: str
+    members: Population, objective: CompilableFunction, limits: Constraints, nit: int, message: str
 ) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
@@ -238,12 +267,11 @@ def _result(
         nfev=objective.calls,
         nit=nit,
         message=message,
-        success=message in (_RUNNING, _CONVERGED) and not excess.any(),
+        success=message in (_RUNNING, _CONVERGED) and members.best_is_feasible,
         population=members.x.copy(),
         population_energies=members.energies.copy(),
     )
-    if len(limits):
-        result.update(
-            constr=limits.apart(excess), constr_violation=excess.max(), maxcv=excess.max()
-        )
+    if limits:
+        worst = excess.max(initial=0)
+        result.update(constr=limits.apart(excess), constr_violation=worst, maxcv=worst)
     return result

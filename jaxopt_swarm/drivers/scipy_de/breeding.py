@@ -6,10 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxopt_swarm.base.checks import resolve
-from jaxopt_swarm.drivers.scipy_de.space import Space
+from jaxopt_swarm.core.problem.variables import Coordinates
 
 # How many other members each mutation reads, and its rule, given the population p (the best
-# first), the weight f, the member i, and the others r.
+# first), the scale factor f, the member i, and the others r.
 _MUTATIONS: dict[str, tuple[int, Callable[..., np.ndarray]]] = {
     "best1": (2, lambda p, f, i, r: p[0] + f * (p[r[0]] - p[r[1]])),
     "best2": (4, lambda p, f, i, r: p[0] + f * (p[r[0]] - p[r[1]] + p[r[2]] - p[r[3]])),
@@ -36,23 +36,25 @@ class Breeder(Protocol):
 
 
 def read_strategy(
-    strategy: Any, mutation: Any, recombination: float, space: Space, size: int, rng: Any
+    strategy: Any, mutation: Any, recombination: float, space: Coordinates, size: int, rng: Any
 ) -> Breeder:
-    weights = np.ravel(np.asarray(mutation, float))
-    if weights.size not in (1, 2) or not np.all((weights >= 0) & (weights < 2)):
+    F_range = np.ravel(np.asarray(mutation, float))
+    if not F_range.size or not np.all((F_range >= 0) & (F_range < 2)):
         raise ValueError(
             f"mutation must be a number in [0, 2), or a (min, max) pair of them; got {mutation!r}."
         )
     if callable(strategy):
-        return _Custom(strategy, space, rng)
+        return _CustomStrategy(strategy, space, rng)
     name = resolve("strategy", strategy, STRATEGIES)
     needed = _MUTATIONS[name[:-3]][0] + 1
     if size < needed:
         raise ValueError(f"{name} needs {needed} members, but there are {size}: raise popsize.")
-    return _Named(name, (weights.min(), weights.max()), float(recombination), space, rng)
+    return _NamedStrategy(
+        name, (F_range[:2].min(), F_range[:2].max()), float(recombination), space, rng
+    )
 
 
-class _Named:
+class _NamedStrategy:
     """A generation's random numbers are drawn together, and its trials built together.
 
     A trial is built again if a member that it reads has changed before its turn. That gives
@@ -60,18 +62,18 @@ class _Named:
     """
 
     def __init__(
-        self, name: str, weights: tuple[float, float], rate: float, space: Space, rng: Any
+        self, name: str, F_range: tuple[float, float], CR: float, space: Coordinates, rng: Any
     ) -> None:
         self._count, self._mutant = _MUTATIONS[name[:-3]]
         self._binomial, self._reads_best = name.endswith("bin"), "best" in name
-        self._weights, self._rate, self._space, self._rng = weights, rate, space, rng
+        self._F_range, self._CR, self._space, self._rng = F_range, CR, space, rng
 
     def begin(self, unit: np.ndarray, x: np.ndarray) -> None:
         self._unit = unit
-        self._weight = self._rng.uniform(*self._weights)
+        self._F = self._rng.uniform(*self._F_range)
         self._others = distinct_others(self._rng, len(unit), self._count)
         self._others_of = self._others.T.tolist()
-        self._crossed = crossover(self._rng, unit.shape, self._rate, self._binomial)
+        self._crossed = crossover(self._rng, unit.shape, self._CR, self._binomial)
         self._redrawn = self._rng.random(unit.shape)
         self._trials, self._values = self._build(slice(None), self._others)
         self._changed: set[int] = set()
@@ -92,10 +94,10 @@ class _Named:
         self._changed.add(member)
 
     def _build(self, members: int | slice, others: Any) -> tuple[np.ndarray, np.ndarray]:
-        mutant = self._mutant(self._unit, self._weight, members, others)
+        mutant = self._mutant(self._unit, self._F, members, others)
         np.copyto(mutant, self._redrawn[members], where=np.abs(mutant - 0.5) > 0.5)
         trial = np.where(self._crossed[members], mutant, self._unit[members])
-        return trial, self._space.values(trial)
+        return trial, self._space.from_unit(trial)
 
 
 def distinct_others(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
@@ -112,21 +114,21 @@ def distinct_others(rng: np.random.Generator, size: int, count: int) -> np.ndarr
 
 
 def crossover(
-    rng: np.random.Generator, shape: tuple[int, ...], rate: float, binomial: bool
+    rng: np.random.Generator, shape: tuple[int, ...], CR: float, binomial: bool
 ) -> np.ndarray:
     """Which coordinates come from the mutant: always one, then scattered or in a run from it."""
     size, dim = shape
-    taken, first = rng.random(shape) < rate, rng.integers(dim, size=(size, 1))
+    taken, first = rng.random(shape) < CR, rng.integers(dim, size=(size, 1))
     if binomial:
         return taken | (np.arange(dim) == first)
     more = np.logical_and.accumulate(taken[:, 1:], axis=1).sum(axis=1, keepdims=True)
     return (np.arange(dim) - first) % dim <= more
 
 
-class _Custom:
+class _CustomStrategy:
     """The user's `strategy(candidate, population, rng=)`."""
 
-    def __init__(self, strategy: Callable[..., Any], space: Space, rng: Any) -> None:
+    def __init__(self, strategy: Callable[..., Any], space: Coordinates, rng: Any) -> None:
         self._strategy, self._space, self._rng = strategy, space, rng
 
     def begin(self, unit: np.ndarray, x: np.ndarray) -> None:
@@ -144,16 +146,16 @@ class _Custom:
 
     def _ask(self, member: int, population: np.ndarray) -> np.ndarray:
         trial = np.array(self._strategy(member, population, rng=self._rng), float)
-        if trial.shape != (self._space.dim,):
+        if trial.shape != population.shape[1:]:
             raise RuntimeError(
                 f"strategy(candidate, population, rng) must return one point, of shape "
-                f"({self._space.dim},), but it returned shape {trial.shape}."
+                f"{population.shape[1:]}, but it returned shape {trial.shape}."
             )
         return trial
 
     def _inside(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        unit = self._space.unit(x)
+        unit = self._space.to_unit(x)
         outside = ~(np.abs(unit - 0.5) <= 0.5)
         if outside.any():
             unit[outside] = self._rng.random(np.count_nonzero(outside))
-        return unit, self._space.values(unit)
+        return unit, self._space.from_unit(unit)

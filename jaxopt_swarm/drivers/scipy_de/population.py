@@ -1,28 +1,92 @@
-"""The members, and one generation of selection."""
+"""The members: where they start, and one generation of selection."""
 
 import math
+import numbers
+from typing import Any
 
 import numpy as np
 
+from jaxopt_swarm.base.checks import resolve
+from jaxopt_swarm.core.host.compilable import CompilableFunction
+from jaxopt_swarm.core.host.conventions import Constraints
+from jaxopt_swarm.core.problem.variables import Coordinates
 from jaxopt_swarm.drivers.scipy_de.breeding import Breeder
-from jaxopt_swarm.drivers.scipy_de.limits import Limits
-from jaxopt_swarm.drivers.scipy_de.objective import Objective
+
+_FEWEST_MEMBERS = 5
+
+
+def first_population(
+    space: Coordinates, init: Any, popsize: Any, x0: Any, rng: np.random.Generator
+) -> np.ndarray:
+    """The members, in the unit cube."""
+    dim = len(space.lower)
+    if isinstance(init, str):
+        if not (isinstance(np.asarray(popsize).item(), numbers.Real) and math.isfinite(popsize)):
+            raise TypeError(f"popsize must be a number, got {popsize!r}.")
+        varying = max(1, int(np.count_nonzero(space.upper > space.lower)))
+        unit = _sample(init, max(_FEWEST_MEMBERS, int(popsize * varying)), dim, rng)
+    else:
+        x = np.array(init, float)
+        if x.ndim != 2 or len(x) < _FEWEST_MEMBERS or x.shape[1] != dim:
+            raise ValueError(
+                f"init has shape {x.shape}, but a population needs at least {_FEWEST_MEMBERS} "
+                f"rows of {dim} values."
+            )
+        if np.isnan(x).any():
+            raise ValueError("init holds NaN: give every member a position.")
+        unit = space.to_unit(x)
+    if x0 is not None:
+        start = np.ravel(np.asarray(x0, float))
+        if start.size not in (1, dim):
+            raise ValueError(f"x0 has {start.size} values, but there are {dim} variables.")
+        unit[0] = space.to_unit(start := np.resize(start, dim))
+        for i in np.flatnonzero(~(np.abs(unit[0] - 0.5) <= 0.5 + 1e-12))[:1]:
+            raise ValueError(
+                f"x0 has {start[i]:g} for variable {i}, outside its bounds: move it inside."
+            )
+    return np.clip(unit, 0, 1)
+
+
+def _sample(init: str, size: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    design = resolve("init", init, ("latinhypercube", "sobol", "halton", "random"))
+    if design == "random":
+        return rng.random((size, dim))
+    if design == "latinhypercube":
+        strata = rng.permuted(np.repeat(np.arange(size)[:, None], dim, axis=1), axis=0)
+        return (strata + rng.random((size, dim))) / size
+    from scipy.stats import qmc
+
+    seed = int(rng.integers(2**32))
+    if design == "sobol":
+        return qmc.Sobol(dim, seed=seed).random_base2(math.ceil(math.log2(size)))
+    return qmc.Halton(dim, seed=seed).random(size)
 
 
 class Population:
-    """The best member is always first. An infeasible one is not scored: its energy is infinite.
+    """The best member is always first. An infeasible one is not scored.
+
+    A member's energy is its objective value, or infinity if it is infeasible or its value is NaN.
 
     A trial replaces its member by Lampinen's rule: if it is feasible and its energy no higher, or
     if it is infeasible but breaks no constraint by more than the member does.
     """
 
     def __init__(
-        self, unit: np.ndarray, x: np.ndarray, objective: Objective, limits: Limits
+        self,
+        unit: np.ndarray,
+        x: np.ndarray,
+        objective: CompilableFunction,
+        constraints: Constraints,
     ) -> None:
-        self.unit, self.x, self._objective, self._limits = unit, x, objective, limits
+        self.unit, self.x, self._objective, self._constraints = unit, x, objective, constraints
+        self.on_equalities = False  # whether polishing has left only a rounding error in `excess`
         self.energies, self.excess = self._unscored(x)
         self._score(x, self.energies, self.excess)
         self._move_to_front(self._best())
+
+    @property
+    def best_is_feasible(self) -> bool:
+        return self.on_equalities or not self.excess[0].any()
 
     def evolve_together(self, breeder: Breeder) -> None:
         """A generation whose trials all come from the population as it was."""
@@ -32,7 +96,7 @@ class Population:
         try:
             self._score(x, energies, excess)
         finally:
-            # Also after a stop in the middle of the batch.
+            # The trials that were scored count even if StopIteration cuts the batch short.
             wins = (energies <= self.energies) & np.all(excess <= self.excess, axis=1)
             self.unit[wins], self.x[wins] = unit[wins], x[wins]
             self.energies[wins], self.excess[wins] = energies[wins], excess[wins]
@@ -41,12 +105,13 @@ class Population:
     def evolve_in_turn(self, breeder: Breeder) -> None:
         """A generation in which each trial sees the outcome of those before it."""
         breeder.begin(self.unit, self.x)
-        limits, energies, score = self._limits, self.energies, self._objective.one
-        constrained = len(limits) > 0
+        constraints, energies, score = self._constraints, self.energies, self._objective.scalar
+        constrained = bool(constraints)
         for member in range(len(energies)):
             unit, x = breeder.trial(member)
-            if not constrained or limits.hold(values := limits.values(x)):
+            if not constrained or constraints.hold(values := constraints.at(x)):
                 energy = score(x)
+                energy = math.inf if energy != energy else energy
                 if energy > energies[member]:
                     continue
                 if constrained:
@@ -54,7 +119,7 @@ class Population:
             else:
                 if energies[member] < math.inf:
                     continue
-                energy, excess = math.inf, limits.excess(values)
+                energy, excess = math.inf, constraints.excess(values)
                 if (excess > self.excess[member]).any():
                     continue
                 self.excess[member] = excess
@@ -69,22 +134,20 @@ class Population:
         if not np.isfinite(self.energies).all():
             return math.inf, 0.0
         with np.errstate(all="ignore"):
-            # From the best, so that equal energies have a deviation of exactly zero.
+            # They are measured from the best, so that equal energies have a deviation of 0.
             gaps = self.energies - self.energies[0]
             mean = gaps.sum() / len(gaps)
             gaps -= mean
             return math.sqrt(gaps @ gaps / len(gaps)), float(abs(self.energies[0] + mean))
 
     def _unscored(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.full(len(x), np.inf), self._limits.excess(self._limits.table(x))
+        return np.full(len(x), np.inf), self._constraints.excess(self._constraints.table(x))
 
     def _score(self, x: np.ndarray, energies: np.ndarray, excess: np.ndarray) -> None:
         feasible = np.flatnonzero(~excess.any(axis=1))
-        if self._objective.takes_batches:
-            energies[feasible] = self._objective.many(x[feasible])
-        else:
-            for member in feasible.tolist():
-                energies[member] = self._objective.one(x[member])
+        if len(feasible):
+            for member, energy in zip(feasible, self._objective.scalars(x[feasible]), strict=True):
+                energies[member] = math.inf if energy != energy else energy
 
     def _best(self) -> int:
         lowest = self.energies.argmin()

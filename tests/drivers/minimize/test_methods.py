@@ -15,7 +15,7 @@ pytestmark = pytest.mark.xdist_group("minimize")
 
 def test_cmaes_draws_the_samples_that_the_compiled_one_does(float64):
     generator, width = np.random.default_rng(0), jnp.ones(4)
-    ours = cmaes.Gaussian(np.full(4, 0.5), 0.2)
+    ours = cmaes.NumpyGaussian(np.full(4, 0.5), 0.2)
     theirs = gaussian.Gaussian.fresh(jnp.full(4, 0.5), 0.2)
     updated = jax.jit(gaussian.Gaussian.updated)
     for _ in range(40):

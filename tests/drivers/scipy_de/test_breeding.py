@@ -5,8 +5,8 @@ import collections
 import numpy as np
 import pytest
 
+from jaxopt_swarm.core.problem.problem import Problem, coordinates_of
 from jaxopt_swarm.drivers.scipy_de import breeding
-from jaxopt_swarm.drivers.scipy_de.space import Space
 
 
 def mutant(name, p, f, i, r):
@@ -22,10 +22,10 @@ def mutant(name, p, f, i, r):
 
 @pytest.mark.parametrize("strategy", breeding.STRATEGIES)
 def test_each_trial_comes_from_the_population_as_it_is_in_its_turn(strategy):
-    rng, space = np.random.default_rng(0), Space([(-3, 5)] * 4, None, None)
+    rng, space = np.random.default_rng(0), coordinates_of(Problem(None, -3, 5, dim=4))
     unit = rng.random((30, 4))
     breeder = breeding.read_strategy(strategy, 0.6, 0.7, space, 30, rng)
-    breeder.begin(unit, space.values(unit))
+    breeder.begin(unit, space.from_unit(unit))
     for i in range(30):
         v = mutant(strategy[:-3], unit, 0.6, i, breeder._others[:, i])
         v = np.where((v < 0) | (v > 1), breeder._redrawn[i], v)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_swarm.drivers.minimize.ledger import Ledger, Point
-from jaxopt_swarm.drivers.minimize.space import Space
+from jaxopt_swarm.drivers.local.evaluator import Evaluator, ScoredPoint
+from jaxopt_swarm.drivers.local.space import SearchSpace
 
 _WIDEST = 1 / 3  # the largest deviation, as a share of a range
 _MARGIN = 0.05  # the share of each range, at either end, over which `fold` bends
@@ -16,10 +16,6 @@ _TOLERANCE = 1e-12
 # A descent is hopeless once its values vary by this little against its gap to the best so far.
 _HOPELESS = 1e-3
 _FLAT_STEPS = 5
-
-
-def usual_size(dim: int) -> int:
-    return 4 + int(3 * math.log(max(dim, 1)))
 
 
 class _Rates(NamedTuple):
@@ -58,7 +54,7 @@ def _rates(n: int, size: int) -> _Rates:
     )
 
 
-class Gaussian:
+class NumpyGaussian:
     """The distribution of mean + sigma * factor @ z in the unit box, for a standard normal z."""
 
     def __init__(self, mean: np.ndarray, sigma: float) -> None:
@@ -122,16 +118,16 @@ def fold(y: np.ndarray) -> np.ndarray:
     return along - _MARGIN + (low * low - high * high) / (4 * _MARGIN)
 
 
-def centred_on(space: Space, u: np.ndarray, sigma: float) -> Gaussian:
+def centred_on(space: SearchSpace, u: np.ndarray, sigma: float) -> NumpyGaussian:
     """A round distribution whose mean `fold` takes to the place `u`."""
-    return Gaussian(_unfolded(space, u), sigma)
+    return NumpyGaussian(_unfolded(space, u), sigma)
 
 
-def shaped_like(space: Space, u: np.ndarray) -> Gaussian:
+def shaped_like(space: SearchSpace, u: np.ndarray) -> NumpyGaussian:
     """A distribution about the first of some places, with their covariance."""
     y = _unfolded(space, u)
     steps = y[1:] - y[0]
-    gaussian = Gaussian(y[0], max(math.sqrt(np.mean(steps**2)), 1e3 * _TOLERANCE))
+    gaussian = NumpyGaussian(y[0], max(math.sqrt(np.mean(steps**2)), 1e3 * _TOLERANCE))
     # Too few places span only a part of the space.
     floor = 1e-10 if len(u) > 2 * space.dim else 1e-3
     steps /= gaussian.sigma
@@ -139,7 +135,7 @@ def shaped_like(space: Space, u: np.ndarray) -> Gaussian:
     return gaussian
 
 
-def _unfolded(space: Space, u: np.ndarray) -> np.ndarray:
+def _unfolded(space: SearchSpace, u: np.ndarray) -> np.ndarray:
     y = np.clip((u - space.lower) / space.width, 0, 1)
     gap = np.minimum(y, 1 - y)
     gap = np.where(gap < _MARGIN, 2 * np.sqrt(_MARGIN * gap) - _MARGIN, gap)
@@ -147,37 +143,37 @@ def _unfolded(space: Space, u: np.ndarray) -> np.ndarray:
 
 
 def generations(
-    ledger: Ledger, generator: np.random.Generator, gaussian: Gaussian, size: int
+    evaluator: Evaluator, generator: np.random.Generator, gaussian: NumpyGaussian, size: int
 ) -> Iterator[np.ndarray]:
     """Each generation's sorted costs, until the distribution collapses."""
-    space, sound = ledger.space, True
+    space, sound = evaluator.space, True
     while sound:
         z = generator.standard_normal((size, space.dim))
-        costs = ledger.score(space.lower + space.width * fold(gaussian.sample(z))).keys.imag
+        costs = evaluator.score(space.lower + space.width * fold(gaussian.sample(z))).keys.imag
         order = costs.argsort()
         sound = gaussian.update(z[order])
-        ledger.end_iteration()
+        evaluator.end_iteration()
         yield costs[order]
 
 
 def descend(
-    ledger: Ledger,
+    evaluator: Evaluator,
     generator: np.random.Generator,
-    gaussian: Gaussian,
+    gaussian: NumpyGaussian,
     size: int,
     allowance: float,
     *,
     patient: bool,
-) -> Point | None:
+) -> ScoredPoint | None:
     """Run until the values are flat or stale or, unless patient, hopeless. Returns its best."""
     record, stale, flat = math.inf, 0, 0
-    with ledger.stage("cmaes", allowance) as found:
-        for costs in generations(ledger, generator, gaussian, size):
+    with evaluator.stage("cmaes", allowance) as found:
+        for costs in generations(evaluator, generator, gaussian, size):
             lowest, median, high = costs[[0, size // 2, (3 * size - 1) // 4]].tolist()
-            enough = max(_TOLERANCE / 100, 2 * ledger.space.eps) * abs(lowest)
-            enough += 0 if patient else _HOPELESS * (lowest - ledger.best.cost)
-            flat = flat + 1 if high - lowest <= enough or ledger.stops.agree(lowest, high) else 0
+            enough = max(_TOLERANCE / 100, 2 * evaluator.space.eps) * abs(lowest)
+            enough += 0 if patient else _HOPELESS * (lowest - evaluator.best.cost)
+            flat = flat + 1 if high - lowest <= enough or evaluator.stops.agree(lowest, high) else 0
             record, stale = (median, 0) if median < record else (record, stale + 1)
-            if flat >= _FLAT_STEPS or stale > 3 * (20 + 30 * ledger.space.dim // size):
+            if flat >= _FLAT_STEPS or stale > 3 * (20 + 30 * evaluator.space.dim // size):
                 break
     return found[0] if found else None

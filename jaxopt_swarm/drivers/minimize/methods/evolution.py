@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxopt_swarm.drivers.minimize.ledger import Ledger
+from jaxopt_swarm.drivers.local.evaluator import Evaluator
 
 _FINAL_SIZE = 4
 _SLOTS = 5
@@ -27,9 +27,9 @@ class Evolution:
     """Two populations: the newest trials that succeeded, and the best ones ever, in order."""
 
     def __init__(
-        self, ledger: Ledger, generator: np.random.Generator, u: np.ndarray, keys: np.ndarray
+        self, evaluator: Evaluator, generator: np.random.Generator, u: np.ndarray, keys: np.ndarray
     ) -> None:
-        self._ledger, self._space, self._generator = ledger, ledger.space, generator
+        self._evaluator, self._space, self._generator = evaluator, evaluator.space, generator
         order = keys.argsort()
         self.newest, self._newest_keys = u[order], keys[order]
         self.elite, self.elite_keys = u[order], keys[order]
@@ -41,13 +41,13 @@ class Evolution:
     def steps(self, budget: int) -> Iterator[None]:
         """Propose about `budget` points, or stop early if the population has converged."""
         first = used = len(self.newest)
-        start = self._ledger.spent - first
+        start = self._evaluator.spent - first
         while used < budget and not self._has_converged():
             # Repeated points cost nothing, and the caller may spend between steps.
-            used = max(used, self._ledger.spent - start) + len(self.newest)
+            used = max(used, self._evaluator.spent - start) + len(self.newest)
             size = round(first + (_FINAL_SIZE - first) * min(used / budget, 1))
             self._step((used - len(self.newest)) / budget, min(size, first))
-            self._ledger.end_iteration()
+            self._evaluator.end_iteration()
             yield
 
     @property
@@ -60,8 +60,10 @@ class Evolution:
         if best.real != worst.real or best.imag == math.inf:
             return False
         enough = 1e3 * self._space.eps * abs(best.imag)
-        enough += 1e-4 * (best.imag - self._ledger.best.cost) * (best.real == 0)
-        return worst.imag - best.imag <= enough or self._ledger.stops.agree(best.imag, worst.imag)
+        enough += 1e-4 * (best.imag - self._evaluator.best.cost) * (best.real == 0)
+        return worst.imag - best.imag <= enough or self._evaluator.stops.agree(
+            best.imag, worst.imag
+        )
 
     def _step(self, progress: float, next_size: int) -> None:
         space, generator = self._space, self._generator
@@ -82,10 +84,10 @@ class Evolution:
         if outside.any():
             # Drawing afresh keeps the members varied; going halfway nears an optimum on a bound.
             halfway = (parents + np.clip(trials, space.lower, space.upper)) / 2
-            back = space.anywhere(generator, size) if progress < _LATE else halfway
+            back = space.sample(generator, size) if progress < _LATE else halfway
             trials = np.where(outside, back, trials)
 
-        keys = self._ledger.score(trials).keys
+        keys = self._evaluator.score(trials).keys
         won = np.flatnonzero(keys <= parent_keys)
         self._success = len(won) / size
         self._remember(_gains(parent_keys[won], keys[won]), weight[won], crossed[won].mean(axis=1))

@@ -6,7 +6,7 @@ the flattest parabola would dip below the best value.
 
 import numpy as np
 
-from jaxopt_swarm.drivers.minimize.ledger import Ledger
+from jaxopt_swarm.drivers.local.evaluator import Evaluator
 
 _FIRST_POINTS = 16
 _SPLITS_AT_ONCE = 4
@@ -14,52 +14,56 @@ _FRUITLESS_LINES = 3
 
 
 def sweep(
-    ledger: Ledger, generator: np.random.Generator, allowance: float, *, every_line: bool = False
+    evaluator: Evaluator,
+    generator: np.random.Generator,
+    allowance: float,
+    *,
+    every_line: bool = False,
 ) -> bool:
     """Search each line through the best point, unless the first few bring nothing.
 
     `every_line` suits a sum of one-variable terms, where the other lines may yet pay.
     """
-    space = ledger.space
+    space = evaluator.space
     lines = generator.permutation(space.dim)
     points = min(allowance / max(len(lines), 1), 300)
     fruitful = 0
     if points < 2 * _FIRST_POINTS:
         return False
-    with ledger.stage("coordinate search", allowance):
+    with evaluator.stage("coordinate search", allowance):
         for tried, index in enumerate(lines):
             if tried - 3 * fruitful >= _FRUITLESS_LINES and not every_line:
                 break
-            before = ledger.best
-            with ledger.stage(None, points):
-                _search_line(ledger, index)
-            ledger.end_iteration()
+            before = evaluator.best
+            with evaluator.stage(None, points):
+                _search_line(evaluator, index)
+            evaluator.end_iteration()
             # A nudge is only polishing; a jump has found another valley.
-            jump = abs(space.place(ledger.best.x) - space.place(before.x))[index]
-            fruitful += jump > 1e-3 * space.width[index] and ledger.best.clearly_beats(before)
+            jump = abs(space.encode(evaluator.best.x) - space.encode(before.x))[index]
+            fruitful += jump > 1e-3 * space.width[index] and evaluator.best.clearly_beats(before)
     return fruitful > 0
 
 
-def looks_separable(ledger: Ledger, generator: np.random.Generator) -> bool:
+def looks_separable(evaluator: Evaluator, generator: np.random.Generator) -> bool:
     """Whether two points' values have the same sum after they swap half their coordinates."""
-    best, (other,) = ledger.space.place(ledger.best.x), ledger.space.anywhere(generator, 1)
+    best, (other,) = evaluator.space.encode(evaluator.best.x), evaluator.space.sample(generator, 1)
     half = generator.permutation(len(other)) % 2 == 0
     mixed = np.array([other, np.where(half, best, other), np.where(half, other, best)])
-    f = np.append(ledger.best.f, ledger.score(mixed).f)
+    f = np.append(evaluator.best.f, evaluator.score(mixed).f)
     if not np.isfinite(f).all():
         return False
-    return bool(abs(f @ [0.25, 0.25, -0.25, -0.25]) <= 100 * ledger.space.eps * abs(f).max())
+    return bool(abs(f @ [0.25, 0.25, -0.25, -0.25]) <= 100 * evaluator.space.eps * abs(f).max())
 
 
-def _search_line(ledger: Ledger, index: int) -> None:
-    space = ledger.space
-    base, low, high = space.place(ledger.best.x), space.lower[index], space.upper[index]
-    places, costs = base[index : index + 1], np.array([ledger.best.cost])
+def _search_line(evaluator: Evaluator, index: int) -> None:
+    space = evaluator.space
+    base, low, high = space.encode(evaluator.best.x), space.lower[index], space.upper[index]
+    places, costs = base[index : index + 1], np.array([evaluator.best.cost])
     new = np.linspace(low, high, _FIRST_POINTS)
     while len(new):
         u = np.tile(base, (len(new), 1))
         u[:, index] = new
-        costs = np.append(costs, ledger.score(u).keys.imag)
+        costs = np.append(costs, evaluator.score(u).keys.imag)
         places, first = np.unique(np.append(places, new), return_index=True)
         costs = costs[first]
         usable = np.isfinite(costs)

@@ -1,35 +1,35 @@
-"""The problem as a gradient method sees it: values and slopes around a starting point."""
+"""The problem as a gradient method sees it: values and Jacobians around a starting point."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxopt_swarm.drivers.minimize.ledger import Ledger
+from jaxopt_swarm.drivers.local.evaluator import Evaluator
 
-FIRST_STEP = 0.05  # of a descent, as a share of the box
-_LARGEST_BATCH = 2**22  # numbers
+FIRST_STEP = 0.05  # the length of a descent's first step, as a share of the box
+_LARGEST_BATCH = 2**22  # the most numbers in one batch of finite differences
 _PULLS, _NEWTON_STEPS = 8, 20
-_KEPT = 16
+_KEPT = 16  # the recent points whose values are kept
 
 
-class Halt(Exception):
+class DescentStalled(Exception):
     """The descent has stalled, or has met values that it cannot use."""
 
 
-class Model:
+class LocalModel:
     """The cost, the inequalities and the equalities, over the continuous variables.
 
-    Its variables `v` count from the start, so that no digit is lost, in units of each range.
-    Where `keep_feasible` bars a point, the cost is continued linearly from one nearby.
+    Its variables `v` are in units of each range, and are measured from the start, so that no digit
+    is lost. Where a constraint bars a point, the cost is extrapolated from an allowed one nearby.
 
     Attributes:
-        exact: whether slopes come from JAX. Otherwise they are differences.
+        exact: whether Jacobians come from JAX. Otherwise they are finite differences.
     """
 
-    def __init__(self, ledger: Ledger, start: np.ndarray) -> None:
-        self.ledger, self.exact, self._central = ledger, False, False
-        space = self._space = ledger.space
-        self._start, self._free = space.place(start), ~space.discrete
+    def __init__(self, evaluator: Evaluator, start: np.ndarray) -> None:
+        self.evaluator, self.exact, self._central = evaluator, False, False
+        space = self._space = evaluator.space
+        self._start, self._free = space.encode(start), ~space.discrete
         self._width = space.width[self._free]
         self._offset = self._start[self._free] / self._width
         self.low = np.minimum((space.lower - self._start)[self._free] / self._width, 0)
@@ -38,70 +38,75 @@ class Model:
         self.inequalities = 0
         # The values at the last few points, each with the nearest point that is not barred.
         self._known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-        self._slopes_at, self._slopes = b"", np.zeros(0)
+        self._jacobian_at, self._jacobian = b"", np.zeros(0)
         self.met_a_bar = False
 
     @property
     def resolution(self) -> float:
-        """The shortest move that the slopes can still guide."""
+        """The shortest move that the Jacobian is accurate enough to guide."""
         return 1e-2 * self._space.eps ** (1 if self.exact else 0.7 if self._central else 0.5)
 
+    @property
+    def gradient(self) -> np.ndarray:
+        """The cost's last gradient, with respect to `u`. It is zero where none was found."""
+        gradient = np.zeros(self._space.dim)
+        if len(self._jacobian):
+            gradient[self._free] = self._jacobian[0] / self._width
+        return gradient
+
     def use_central_differences(self) -> None:
-        self._central, self._slopes_at = True, b""
+        self._central, self._jacobian_at = True, b""
 
     def x(self, v: np.ndarray) -> np.ndarray:
-        return self._space.values(self._places(v[None]))[0]
+        return self._space.decode(self._coordinates(v[None]))[0]
 
     def values(self, v: np.ndarray) -> np.ndarray:
         if v.tobytes() not in self._known:
             (values,), (barred,) = self._score(v[None])
             allowed = v.copy()
-            if barred and len(self._slopes):
+            if barred and len(self._jacobian):
                 allowed, there = self._pulled_inside(v, values, 0.01)
-                values[0] = there[0] + self._slopes[0] @ (v - allowed)
+                values[0] = there[0] + self._jacobian[0] @ (v - allowed)
             if len(self._known) > _KEPT:
                 del self._known[next(iter(self._known))]
             self._known[v.tobytes()] = values, allowed
         return self._known[v.tobytes()][0]
 
-    def slopes(self, v: np.ndarray) -> np.ndarray:
-        if v.tobytes() != self._slopes_at:
+    def jacobian(self, v: np.ndarray) -> np.ndarray:
+        if v.tobytes() != self._jacobian_at:
             centre, allowed = self.values(v), self._known[v.tobytes()][1]
             if not np.isfinite(centre).all():
-                raise Halt
+                raise DescentStalled
             # A function that changes during the search is no longer compiled.
-            self.exact = self.exact and self.ledger.scorer.has_slopes()
-            slopes = self._exact_slopes(allowed) if self.exact else None
-            if slopes is None or not np.isfinite(slopes).all():
-                if self.met_a_bar and len(self._slopes):
-                    # Far enough inside that no difference steps out.
-                    allowed, centre = self._pulled_inside(v, centre, 2.0)
-                slopes = self._differences(allowed, centre, both_ways=self._central)
-            if not np.isfinite(slopes).all():
-                raise Halt
-            self._slopes_at, self._slopes = v.tobytes(), slopes
-        return self._slopes
+            self.exact = self.exact and self.evaluator.scorer.is_differentiable()
+            jacobian = self._exact_jacobian(allowed) if self.exact else None
+            if jacobian is None or not np.isfinite(jacobian).all():
+                jacobian = self._allowed_differences(v, allowed, centre)
+            if not np.isfinite(jacobian).all():
+                raise DescentStalled
+            self._jacobian_at, self._jacobian = v.tobytes(), jacobian
+        return self._jacobian
 
-    def check_slopes(self, generator: np.random.Generator) -> bool:
-        """Whether JAX's slopes at the start fit the values, which a `stop_gradient` can spoil.
+    def check_jacobian(self, generator: np.random.Generator) -> bool:
+        """Whether JAX's Jacobian at the start fits the values, which a `stop_gradient` can spoil.
 
-        If they do not, differences take over.
+        If it does not, finite differences take over.
         """
         origin = np.zeros(len(self.low))
         step = self._space.eps ** (1 / 3) * generator.uniform(0.03, 0.1, len(origin))
         step = np.where(self.high > -self.low, step, -step)
-        here, expected = self.values(origin), self.slopes(origin) @ step
+        here, expected = self.values(origin), self.jacobian(origin) @ step
         near, far = self._score(np.array([step, 2 * step]))[0]
         with np.errstate(invalid="ignore", over="ignore"):
             bend = far - 2 * near + here
             error = np.abs(near - here - bend / 2 - expected)
             slack = 1e-3 * np.abs(expected) + np.abs(bend) + 100 * self._space.eps * np.abs(here)
         if (error > slack).any():
-            self.exact, self._slopes_at = False, b""
+            self.exact, self._jacobian_at = False, b""
         return self.exact
 
     def restore(self, is_done: Callable[[bool], bool]) -> np.ndarray:
-        """Take Newton steps on the broken constraints, until `is_done(barred)`. Returns the x."""
+        """Take Newton steps on the broken constraints, until `is_done(barred)`. Returns `x`."""
         v, broken = np.zeros(len(self.low)), np.zeros(1, bool)
         for _ in range(_NEWTON_STEPS):
             (values,), (barred,) = self._score(v[None])
@@ -109,38 +114,54 @@ class Model:
                 break
             normals, excess = self._differences(v, values, both_ways=False)[1:], values[1:]
             if not np.isfinite(normals).all():
-                raise Halt
+                raise DescentStalled
             broken = broken | (excess > 0) | (np.arange(len(excess)) >= self.inequalities)
-            # Newton's method would approach a curved boundary from outside for ever.
+            # It aims past the boundary, which it would otherwise near from outside for ever.
             excess[: self.inequalities] = 1.01 * np.maximum(excess[: self.inequalities], 0)
             v = self._moved(v, normals[broken], excess[broken])
         return self.x(v)
 
-    def _exact_slopes(self, v: np.ndarray) -> np.ndarray:
-        slopes = self.ledger.slopes(self.x(v))[:, self._free] * self._width
-        slopes[0] *= self.ledger.scorer.sign
-        return slopes
+    def _allowed_differences(
+        self, v: np.ndarray, allowed: np.ndarray, centre: np.ndarray
+    ) -> np.ndarray:
+        """Differences about a point far enough inside the constraints that no step is barred."""
+        if not (self.met_a_bar and len(self._jacobian)):
+            jacobian = self._differences(allowed, centre, both_ways=self._central)
+            if np.isfinite(jacobian[0]).all() or not self.met_a_bar:
+                return jacobian
+            if not np.isfinite(jacobian[1:]).all():
+                raise DescentStalled
+            # In a corner both directions are barred, but the constraints' rows show the way in.
+            self._jacobian = np.nan_to_num(jacobian)
+        return self._differences(*self._pulled_inside(v, centre, 2.0), both_ways=self._central)
+
+    def _exact_jacobian(self, v: np.ndarray) -> np.ndarray:
+        jacobian = self.evaluator.jacobian(self.x(v))[:, self._free] * self._width
+        jacobian[0] *= self.evaluator.scorer.sign
+        return jacobian
 
     def _steps(self, v: np.ndarray, power: float) -> np.ndarray:
         return np.minimum(self._space.eps**power * np.maximum(np.abs(self._offset + v), 0.1), 0.01)
 
     def _differences(self, v: np.ndarray, centre: np.ndarray, *, both_ways: bool) -> np.ndarray:
-        """They step towards the inside of the box, and away from where values are undefined."""
+        """Finite differences, with steps that stay in the box and avoid undefined values."""
         step = self._steps(v, 0.42 if both_ways else 0.5)
         step = np.where(v + step > self.high, -step, step)
-        slopes = self._quotients(v, centre, step, np.arange(len(v)))
+        jacobian = self._quotients(v, centre, step, np.arange(len(v)))
         if both_ways:
             fits = (v - step >= self.low) & (v - step <= self.high)
             other = self._quotients(v, centre, np.where(fits, -step, 2 * step), np.arange(len(v)))
             with np.errstate(invalid="ignore", over="ignore"):
-                both = np.where(fits, (slopes + other) / 2, 2 * slopes - other)
-            slopes = np.where(np.isfinite(both), both, np.where(np.isfinite(other), other, slopes))
-        elif not np.isfinite(slopes).all() and np.isfinite(centre).all():
+                both = np.where(fits, (jacobian + other) / 2, 2 * jacobian - other)
+            jacobian = np.where(
+                np.isfinite(both), both, np.where(np.isfinite(other), other, jacobian)
+            )
+        elif not np.isfinite(jacobian).all() and np.isfinite(centre).all():
             fits = (v - step >= self.low) & (v - step <= self.high)
-            again = np.flatnonzero(~np.isfinite(slopes).all(axis=0) & fits)
+            again = np.flatnonzero(~np.isfinite(jacobian).all(axis=0) & fits)
             if len(again):
-                slopes[:, again] = self._quotients(v, centre, -step, again)
-        return slopes
+                jacobian[:, again] = self._quotients(v, centre, -step, again)
+        return jacobian
 
     def _quotients(
         self, v: np.ndarray, centre: np.ndarray, step: np.ndarray, columns: np.ndarray
@@ -157,9 +178,12 @@ class Model:
     def _pulled_inside(
         self, v: np.ndarray, values: np.ndarray, depth: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A point near `v` that is not barred, by Newton's method; `depth` is in differences."""
+        """A point near `v` that is not barred, found by Newton's method, and its values.
+
+        It lies inside the inequalities by `depth` times the step of a finite difference.
+        """
         rows = slice(1, 1 + self.inequalities)
-        normals = self._slopes[rows]
+        normals = self._jacobian[rows]
         room = depth * np.abs(normals * self._steps(v, 0.42 if self._central else 0.5)).max(axis=1)
         near = np.zeros(len(room), bool)
         for pull in range(_PULLS):
@@ -181,14 +205,14 @@ class Model:
         return v, values
 
     def _moved(self, v: np.ndarray, normals: np.ndarray, excess: np.ndarray) -> np.ndarray:
-        """The nearest point in the box at which linear constraints have lost their excess."""
+        """The nearest point in the box at which the linearised constraints fall by `excess`."""
         move = -np.linalg.lstsq(normals, excess)[0]
         if (held := (v + move < self.low) | (v + move > self.high)).any():
             partial = np.where(held, np.clip(move, self.low - v, self.high - v), 0)
             move = partial - np.linalg.lstsq(normals * ~held, excess + normals @ partial)[0]
         return np.clip(v + move, self.low, self.high)
 
-    def _places(self, v: np.ndarray) -> np.ndarray:
+    def _coordinates(self, v: np.ndarray) -> np.ndarray:
         if self._all_free:
             return self._start + v * self._width
         u = np.tile(self._start, (len(v), 1))
@@ -197,10 +221,10 @@ class Model:
 
     def _score(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not np.isfinite(v).all():
-            raise Halt
-        f, g, h, barred, _ = self.ledger.score(self._places(v))
-        cost = self.ledger.scorer.sign * f[:, None]
-        if not self.ledger.scorer.constrained:
+            raise DescentStalled
+        f, g, h, barred, _ = self.evaluator.score(self._coordinates(v))
+        cost = self.evaluator.scorer.sign * f[:, None]
+        if not self.evaluator.scorer.constrained:
             return cost, barred
         self.inequalities = g.shape[1]
         self.met_a_bar |= bool(barred.any())

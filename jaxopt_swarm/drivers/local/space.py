@@ -1,4 +1,4 @@
-"""The box that `minimize` searches, and the way between its places and the user's values."""
+"""The search coordinates of the variables that are not fixed, and the legal values in them."""
 
 import math
 
@@ -8,11 +8,11 @@ from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem, coordinates_of
 
 
-class Space:
-    """A place `u` has a coordinate for each variable that is not fixed; `x` holds legal values.
+class SearchSpace:
+    """`u` holds a search coordinate for each variable that is not fixed; `x`, all the values.
 
     Attributes:
-        lower, upper, width, dim: the box of places.
+        lower, upper, width, dim: the box of `u`.
         discrete: which of its coordinates stand for integers or choices.
     """
 
@@ -34,7 +34,7 @@ class Space:
     def set_precision(self, dtype: np.dtype) -> None:
         self.dtype, self.eps = dtype, float(np.finfo(dtype).eps)
         width = self._most - self._least
-        # Near zero, the next float would underflow when squared and vanish when added to one.
+        # The float next to a bound of zero is too close: squared, or added to one, it vanishes.
         least_gap = np.where(self._log, 0, np.minimum(width, 1))
         low, high = (
             np.minimum(self.eps * np.maximum(2 * np.abs(bound), least_gap), width / 4)
@@ -42,18 +42,18 @@ class Space:
         )
         self._inner = (self._least + low * self._smooth, self._most - high * self._smooth)
 
-    def values(self, u: np.ndarray) -> np.ndarray:
-        """The legal values at rows of places, `inside` the bounds."""
+    def decode(self, u: np.ndarray) -> np.ndarray:
+        """The legal values at rows of coordinates, `inside` the bounds."""
         if not self._direct:
             full = np.tile(self._coordinates.lower, (len(u), 1))
             full[:, self._free] = u
             u = self._coordinates.decode(full)
         return self.inside(u)
 
-    def place(self, x: np.ndarray) -> np.ndarray:
+    def encode(self, x: np.ndarray) -> np.ndarray:
         return x if self._direct else self._coordinates.encode(x)[..., self._free]
 
-    def anywhere(self, generator: np.random.Generator, count: int) -> np.ndarray:
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.lower + self.width * generator.random((count, self.dim))
 
     def inside(self, x: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ class Space:
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The legal values closest to `x`, which may lie on a bound."""
-        snapped = np.where(self._smooth, x, self.values(self.place(x)))
+        snapped = np.where(self._smooth, x, self.decode(self.encode(x)))
         return self._rounded(np.clip(snapped, self._least, self._most))
 
     def onto_bounds(self, x: np.ndarray) -> np.ndarray:
@@ -71,9 +71,9 @@ class Space:
             x = np.where(np.abs(x - bound) <= 16 * np.abs(inner - bound), bound, x)
         return x
 
-    def by_place(self, slopes: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Derivatives by the values at `x`, as derivatives by the place."""
-        return (slopes * np.where(self._log, x, 1))[:, self._free]
+    def chain_rule(self, jacobian: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Turn derivatives with respect to the values at `x` into those with respect to `u`."""
+        return (jacobian * np.where(self._log, x, 1))[:, self._free]
 
     @property
     def size(self) -> float:
@@ -102,11 +102,12 @@ class Space:
         return points
 
     def _counts(self) -> list[int]:
+        """How many values each variable of a finite space has."""
         counts = np.where(self._whole, np.floor(self._most) - np.ceil(self._least) + 1, 1)
         return [len(self._listed.get(index, ())) or int(n) for index, n in enumerate(counts)]
 
     def _rounded(self, x: np.ndarray) -> np.ndarray:
-        """Round to the working precision, sparing bounds and listed values."""
+        """Round to the working precision, but stay within the bounds and on listed values."""
         if self.dtype != np.float64:
             x = np.clip(x.astype(self.dtype).astype(float), self._least, self._most)
         for index, values in self._listed.items():

@@ -1,4 +1,4 @@
-"""BFGS in a box, with a line search that spends values to save gradients.
+"""BFGS in a box, with a line search that takes more evaluations so as to need fewer gradients.
 
 SciPy's methods take the first step that is good enough, or a gradient at every step that they try.
 Where a gradient costs a value for each variable, a nearly exact line search is far cheaper: on a
@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxopt_swarm.drivers.minimize.methods.model import FIRST_STEP, Model
+from jaxopt_swarm.drivers.local.model import FIRST_STEP, LocalModel
 
 _TRIES = 12
 _CLOSE = 0.15  # a line search ends this near the minimum of its parabola
@@ -19,44 +19,44 @@ _CLOSE = 0.15  # a line search ends this near the minimum of its parabola
 class BFGS:
     """Nocedal and Wright, "Numerical Optimization" (2006), chapter 6; projected onto the box."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: LocalModel) -> None:
         self._model, self._v = model, np.zeros(len(model.low))
         self._hessian: np.ndarray | None = None
 
     def run(self, after_iteration: Callable[[np.ndarray], None]) -> None:
         """Go on until no step descends. A later call resumes, with what has been learnt."""
         model = self._model
-        slope = model.slopes(self._v)[0]
-        while (reached := self._line_search(slope)) is not None:
+        gradient = model.jacobian(self._v)[0]
+        while (reached := self._line_search(gradient)) is not None:
             step, self._v = reached - self._v, reached
             after_iteration(reached)
-            before, slope = slope, model.slopes(reached)[0]
-            self._learn(step, slope - before)
+            before, gradient = gradient, model.jacobian(reached)[0]
+            self._learn(step, gradient - before)
 
     @np.errstate(all="ignore")
-    def _direction(self, slope: np.ndarray) -> np.ndarray:
+    def _direction(self, gradient: np.ndarray) -> np.ndarray:
         v, model = self._v, self._model
-        free = np.where(slope > 0, v > model.low, v < model.high)
+        free = np.where(gradient > 0, v > model.low, v < model.high)
         direction = np.zeros(len(v))
         if self._hessian is not None:
             try:
-                direction[free] = -np.linalg.solve(self._hessian[free][:, free], slope[free])
+                direction[free] = -np.linalg.solve(self._hessian[free][:, free], gradient[free])
             except np.linalg.LinAlgError:
                 direction[:] = 0
-            if -math.inf < direction @ slope < 0:
+            if -math.inf < direction @ gradient < 0:
                 return direction
             self._hessian = None
-        steepest = np.where(free, -slope, 0)
+        steepest = np.where(free, -gradient, 0)
         return steepest * (FIRST_STEP / (np.abs(steepest).max() or 1))
 
-    def _line_search(self, slope: np.ndarray) -> np.ndarray | None:
+    def _line_search(self, gradient: np.ndarray) -> np.ndarray | None:
         """Step to the minimum of a parabola through the start and the last try, repeatedly."""
-        model, v, direction = self._model, self._v, self._direction(slope)
+        model, v, direction = self._model, self._v, self._direction(gradient)
         lowest = start = float(model.values(v)[0])
         reached, length = None, 1 / max(float(np.abs(direction).max()), 1)
         for _ in range(_TRIES):
             tried = np.minimum(np.maximum(v + length * direction, model.low), model.high)
-            expected = float(slope @ (tried - v))
+            expected = float(gradient @ (tried - v))
             if np.abs(tried - v).max() < model.resolution:
                 break
             cost = float(model.values(tried)[0])

@@ -1,4 +1,4 @@
-"""The reasons for which `minimize` ends before its budget is spent."""
+"""The reasons for which a search ends before its budget is spent."""
 
 import math
 import numbers
@@ -8,12 +8,12 @@ from typing import Any
 CONVERGED = "Converged within tol."
 
 
-class Halted(Exception):
+class SearchEnded(Exception):
     """Ends the whole search. Its message is the result's first sentence."""
 
 
-class OutOfTime(Halted):
-    pass
+class OutOfTime(SearchEnded):
+    """`max_time` has passed."""
 
 
 class Stops:
@@ -23,7 +23,9 @@ class Stops:
         cost: the target as a cost to minimise.
     """
 
-    def __init__(self, tol: Any, target: Any, max_time: Any, sign: float) -> None:
+    def __init__(
+        self, tol: Any = None, target: Any = None, max_time: Any = None, sign: float = 1.0
+    ) -> None:
         self.tol = _read("tol", tol, 0)
         target, max_time = _read("target", target, -math.inf), _read("max_time", max_time, 0)
         self.cost = -math.inf if target is None else sign * target
@@ -35,12 +37,12 @@ class Stops:
 
     def check(self, best_feasible_cost: float) -> None:
         if best_feasible_cost <= self.cost:
-            raise Halted("Reached the target.")
+            raise SearchEnded("Reached the target.")
         if self.is_late():
             raise OutOfTime("Used up max_time.")
 
     def agree(self, cost: float, other: float) -> bool:
-        """Whether two costs are equal within `tol`; never, if there is none."""
+        """Whether two costs are equal within `tol`. Without a `tol` they never are."""
         if self.tol is None or not math.isfinite(cost + other):
             return False
         return abs(cost - other) <= self.tol * (1 + abs(cost))

@@ -6,23 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_swarm.drivers.minimize.methods.model import FIRST_STEP, Model
+from jaxopt_swarm.drivers.local.model import FIRST_STEP, LocalModel
 
 _MEMORY = 30
-# In widths of the box. SLSQP shortens a step at once, but is slow to learn to lengthen one.
+# The first step spans this many boxes, since SLSQP is quick to shorten steps and slow to lengthen.
 _FIRST_SLSQP_STEP = 3
 
 
 class ScipyDescent:
-    def __init__(self, model: Model) -> None:
+    """The cost and each constraint are divided by the size of their gradient at the start."""
+
+    def __init__(self, model: LocalModel) -> None:
         self._model, self._v, self._scales = model, np.zeros(len(model.low)), np.ones(1)
 
     def run(self, after_iteration: Callable[[np.ndarray], None]) -> None:
         """Go on until the method gives up. A later call starts again from where it got to."""
         from scipy import optimize
 
-        model, eps = self._model, self._model.ledger.space.eps
-        scales = np.abs(model.slopes(self._v)).max(axis=1) * np.sqrt(len(self._v))
+        model, eps = self._model, self._model.evaluator.space.eps
+        scales = np.abs(model.jacobian(self._v)).max(axis=1) * np.sqrt(len(self._v))
         if scales[0] == 0 and len(scales) == 1:
             return
         scales = self._scales = np.where(scales > 0, scales, 1)
@@ -45,7 +47,7 @@ class ScipyDescent:
             optimize.minimize(
                 lambda v: self._scaled(v)[0],
                 self._v,
-                jac=lambda v: model.slopes(v)[0] / scales[0],
+                jac=lambda v: model.jacobian(v)[0] / scales[0],
                 method="SLSQP" if constraints else "L-BFGS-B",
                 bounds=optimize.Bounds(model.low, model.high),
                 constraints=constraints,
@@ -62,5 +64,5 @@ class ScipyDescent:
         return {
             "type": kind,
             "fun": lambda v: -self._scaled(v)[rows] - margin,
-            "jac": lambda v: -(self._model.slopes(v) / self._scales[:, None])[rows],
+            "jac": lambda v: -(self._model.jacobian(v) / self._scales[:, None])[rows],
         }
