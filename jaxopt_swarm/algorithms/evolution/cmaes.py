@@ -1,6 +1,5 @@
 """CMA-ES with restarts."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.algorithms.operators.gaussian import Gaussian, fold
+from jaxopt_swarm.algorithms.operators.gaussian import (
+    HOPELESS,
+    TOLERANCE,
+    Gaussian,
+    default_pop_size,
+    fold,
+    most_stale_steps,
+)
 from jaxopt_swarm.algorithms.operators.loops import Block, Score, evaluate_blocks
 from jaxopt_swarm.kit import Algorithm, Members, State, Task, coefficient, static, whole_number
 
 _DEFAULT_GROWTH = 16
-_TOLERANCE = 1e-12
-# A descent is hopeless once its values vary by this little against its gap to the best so far.
-_HOPELESS = 1e-3
 _FLAT_STEPS = 10
 
 
@@ -83,14 +86,14 @@ class CMAES(Algorithm):
             )
 
     def population_size(self, dim: int) -> int:
-        return self.pop_size or min(4 + int(3 * math.log(dim)), self.max_pop_size or 1000)
+        return self.pop_size or min(default_pop_size(dim), self.max_pop_size or 1000)
 
     def evals_per_step(self, dim: int) -> int:
         grows = self.restarts and self.pop_size is None
         return self.max_pop_size or self.population_size(dim) * (_DEFAULT_GROWTH if grows else 1)
 
-    def steps_for(self, max_evals: int, dim: int) -> int:
-        return max_evals // self.population_size(dim) - 1
+    def _min_evals_per_step(self, dim: int) -> int:
+        return self.population_size(dim)
 
     def start(self, state: State, problem: Task) -> State:
         size, index = len(state.population.x), jnp.arange(self.evals_per_step(problem.dim))
@@ -111,7 +114,7 @@ class CMAES(Algorithm):
         gaussian = descent.gaussian.updated(z, ranks, live, box.width)
         sound = gaussian.is_sound()
         descent = descent._replace(gaussian=_where(sound, gaussian, descent.gaussian))
-        descent = _judged(state, descent, ranks, box.width)
+        descent = _with_stopping_rules(state, descent, ranks, box.width)
         descent = descent._replace(over=descent.over | ~sound)
         if self.restarts:
             mean = box.at(state.random.uniform("restart", shape[1:]))
@@ -125,26 +128,26 @@ def new_descent(state: State, mean: Array, sigma: Array | float, size: Array | i
     return Descent(Gaussian.fresh(mean, sigma), zero + size, state.leader.keep(no), zero, zero, no)
 
 
-def _judged(state: State, descent: Descent, ranks: Array, width: Array) -> Descent:
-    """Bring up to date the signs that a descent is over."""
+def _with_stopping_rules(state: State, descent: Descent, ranks: Array, width: Array) -> Descent:
+    """Update the descent's counters, and decide whether it is over."""
     members, gaussian, n = state.population, descent.gaussian, len(width)
     eps = float(np.finfo(width.dtype).eps)
     middle = jnp.argmax(ranks == descent.size // 2)
     values, best = state.fitness(members, state.leader)
     lowest = values.min()
     spread = jnp.max(jnp.where(ranks < (3 * descent.size + 3) // 4, values, lowest)) - lowest
-    flat = spread <= max(_TOLERANCE, 2 * eps) * jnp.abs(lowest) + _HOPELESS * (lowest - best)
+    flat = spread <= max(TOLERANCE, 2 * eps) * jnp.abs(lowest) + HOPELESS * (lowest - best)
     improved = state.better(members[middle], descent.record)
     stale_steps = jnp.where(improved, 0, descent.stale_steps + 1)
     flat_steps = jnp.where(flat, descent.flat_steps + 1, 0)
-    resolution = jnp.maximum(_TOLERANCE * width, eps / 4 * jnp.abs(gaussian.mean))
+    resolution = jnp.maximum(TOLERANCE * width, eps / 4 * jnp.abs(gaussian.mean))
     return descent._replace(
         record=members[middle].where(improved, descent.record),
         stale_steps=stale_steps,
         flat_steps=flat_steps,
         over=jnp.all(gaussian.deviations * width <= resolution)
         | (flat_steps >= _FLAT_STEPS)
-        | (stale_steps > 3 * (20 + 30 * n // descent.size)),
+        | (stale_steps > most_stale_steps(n, descent.size)),
     )
 
 

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.algorithms.operators.gaussian import WIDEST, expected_length, fold, unfold
+from jaxopt_swarm.algorithms.operators.gaussian import (
+    WIDEST,
+    damping,
+    default_pop_size,
+    expected_length,
+    fold,
+    longest_steady_path,
+    unfold,
+)
 from jaxopt_swarm.kit import (
     Algorithm,
     State,
@@ -25,7 +33,7 @@ class Diagonal(NamedTuple):
     mean: Array
     deviations: Array  # sigma sqrt(C), as shares of the ranges
     sigma_path: Array
-    covariance_path: Array  # over sqrt(C)
+    covariance_path: Array  # p_c, divided by sqrt(C)
 
 
 class SepCMAES(Algorithm):
@@ -60,7 +68,7 @@ class SepCMAES(Algorithm):
     min_pop_size = 4
 
     def population_size(self, dim: int) -> int:
-        return self.pop_size or 4 + int(3 * math.log(dim))
+        return self.pop_size or default_pop_size(dim)
 
     def start(self, state: State, problem: Task) -> State:
         mean = unfold(problem.box, state.population.x[0])
@@ -72,29 +80,30 @@ class SepCMAES(Algorithm):
         z, step = state.random.normal("z", (size, n)), deviations * problem.box.width
         state, members = evaluate(state, problem, fold(problem.box, mean + step * z))
 
+        # These weights and rates are Ros and Hansen's, which differ from those of `CMAES`.
         by_rank = np.maximum(np.log((size // 2 + 1) / np.arange(1, size + 1)), 0)
-        mass = float(by_rank.sum() ** 2 / np.sum(by_rank**2))
-        sigma_rate, path_rate = (mass + 2) / (n + mass + 3), 4 / (n + 4)
-        damping = 1 + 2 * max(math.sqrt((mass - 1) / (n + 1)) - 1, 0) + sigma_rate
-        rank_one, rank_mu = (
+        mu_eff = float(by_rank.sum() ** 2 / np.sum(by_rank**2))
+        c_sigma, c_c = (mu_eff + 2) / (n + mu_eff + 3), 4 / (n + 4)
+        d_sigma = float(damping(np, mu_eff, c_sigma, n))
+        c_1, c_mu = (
             2 / (n + math.sqrt(2)) ** 2,
-            min((2 * mass - 1) / ((n + 2) ** 2 + mass), 1),
+            min((2 * mu_eff - 1) / ((n + 2) ** 2 + mu_eff), 1),
         )
-        rate = min((n + 2) / 3 * (rank_one / mass + (1 - 1 / mass) * rank_mu), 1)
+        c_cov = min((n + 2) / 3 * (c_1 / mu_eff + (1 - 1 / mu_eff) * c_mu), 1)
 
         def cumulate(path: Array, rate: float, shift: Array) -> Array:
-            return (1 - rate) * path + math.sqrt(rate * (2 - rate) * mass) * shift
+            return (1 - rate) * path + math.sqrt(rate * (2 - rate) * mu_eff) * shift
 
         weights = take(as_float(by_rank / by_rank.sum()), state.ranks(members))[:, None]
         shift, spread = jnp.sum(weights * z, axis=0), jnp.sum(weights * z**2, axis=0)
-        sigma_path = cumulate(sigma_path, sigma_rate, shift)
+        sigma_path = cumulate(sigma_path, c_sigma, shift)
         length = norm(sigma_path) / expected_length(n)
-        warm = jnp.sqrt(-jnp.expm1(2 * math.log1p(-sigma_rate) * as_float(state.step)))
-        path = cumulate(path, path_rate, jnp.where(length / warm < 1.4 + 2 / (n + 1), shift, 0))
+        warm = jnp.sqrt(-jnp.expm1(2 * math.log1p(-c_sigma) * as_float(state.step)))
+        path = cumulate(path, c_c, jnp.where(length / warm < longest_steady_path(n), shift, 0))
         limits = np.finfo(z.dtype)
-        change = rate * (path**2 / mass + (1 - 1 / mass) * spread - 1)
+        change = c_cov * (path**2 / mu_eff + (1 - 1 / mu_eff) * spread - 1)
         stretch = jnp.sqrt(jnp.maximum(1 + change, limits.eps))
-        growth = jnp.exp(jnp.minimum(sigma_rate / damping * (length - 1), 1))
+        growth = jnp.exp(jnp.minimum(c_sigma / d_sigma * (length - 1), 1))
         deviations = jnp.clip(deviations * stretch * growth, math.sqrt(limits.tiny), WIDEST)
         memory = Diagonal(mean + step * shift, deviations, sigma_path, path / stretch)
         return state.replace(population=members, memory=memory)

@@ -121,7 +121,7 @@ class HostFunction:
 
     def _values(self, x: np.ndarray) -> Iterator[Any]:
         if self._batch_axis is not None:
-            return iter(self._vectorized(x))
+            return entries(self._vectorized(x))
         if self._map is map:
             return map(self._value, x)
         self.calls += len(x)
@@ -161,6 +161,11 @@ class HostFunction:
         if values.size != 1:
             raise InvalidReturn(calling.not_a_scalar(values.size, self.name))
         return values[0]
+
+
+def entries(table: np.ndarray) -> Iterator[Any]:
+    """The rows of a table; as floats if it has one column, since those are quicker to read."""
+    return iter(table[:, 0].tolist() if table.shape[1] == 1 else table)
 
 
 def _at_row(function: Function, args: tuple[Any, ...], codec: PointCodec | None, x: Any) -> Any:
@@ -260,6 +265,8 @@ def unmasked(value: Any) -> Any:
 
 def numbers(name: str, value: Any, booleans: bool = False, wanted: str = "numbers") -> np.ndarray:
     """What a function returned, as a flat float64 array."""
+    if type(value) is np.ndarray and value.dtype == float:
+        return value.flatten()
     if isinstance(value, list | tuple) and value:
         if all(isinstance(part, float) for part in value):
             return np.array(value, float)

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxopt_swarm.backend.compile import is_eager, jitted, precision
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
+from jaxopt_swarm.backend.machine import release_programs_if_crowded
 from jaxopt_swarm.base.numerics import as_float, float_dtype
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.fingerprint import objects
 from jaxopt_swarm.core.fingerprint.programs import Traced, Unrepeatable, trace
-from jaxopt_swarm.core.host.batches import Function, HostFunction, call
+from jaxopt_swarm.core.host.batches import Function, HostFunction, call, entries
 from jaxopt_swarm.core.problem import bounds, calling
 
 # A batch is cut into pieces of these sizes, so there are few compilations and no padding.
@@ -141,7 +142,7 @@ class CompilableFunction(HostFunction):
             yield self._value(x[0])
             x = x[1:]
         for piece in self._pieces(x):
-            yield from piece[:, 0].tolist() if piece.shape[1] == 1 else piece
+            yield from entries(piece)
 
     def _pieces(self, x: np.ndarray) -> Iterator[np.ndarray]:
         for size in _PIECES:
@@ -215,6 +216,7 @@ class CompilableFunction(HostFunction):
         return value if self._compiled is None else precise
 
     def _compile(self, x: np.ndarray, value: Any) -> None:
+        release_programs_if_crowded()
         self._sizes = np.nan_to_num(np.abs(self._numbers(value)), posinf=0)
         with precision(self._dtype):
             self._point = jax.ShapeDtypeStruct(x.shape, float_dtype())

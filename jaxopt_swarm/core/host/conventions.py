@@ -39,6 +39,8 @@ class Constraints:
         self.has_equalities = any(np.any(np.equal(part.lower, part.upper)) for part in parts)
         self.eq_slack: Any = np.inf
         self._sizes: list[int] | None = None  # known once the functions have been called
+        if not parts:
+            self._read_limits([0])
 
     def __bool__(self) -> bool:
         return bool(self._parts)

@@ -18,7 +18,8 @@ from jaxopt_swarm.base.pytree import PyTree, is_traced
 def _is_number_sequence(value: Any) -> bool:
     """Plain, possibly nested, lists of numbers stand for one array and not for a pytree.
 
-    A None among bare numbers is SciPy's missing bound, and must not pass for an empty node.
+    A None among the numbers is SciPy's missing bound. It must be reported as an error, where JAX
+    would drop it as an empty subtree.
     """
     if not isinstance(value, list | tuple | range) or hasattr(value, "_fields"):
         return False

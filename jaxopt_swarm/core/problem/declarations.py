@@ -18,11 +18,11 @@ from jaxopt_swarm.core.problem.variables import Variables, mask_of
 
 
 class Listed(NamedTuple):
-    """One entry of `choices`. Hashable."""
+    """One entry of `choices`. It is hashable."""
 
     key: int | str
     values: tuple[Any, ...]  # as Python objects; numbers are sorted
-    are_labels: bool  # they are not all numbers, so arrays hold their positions
+    are_labels: bool  # whether some are not numbers, in which case arrays hold their positions
 
     @property
     def codes(self) -> tuple[float, ...]:
@@ -48,7 +48,7 @@ def _listed(key: Any, allowed: Any) -> Listed:
     if isinstance(allowed, Set):
         values.sort(key=repr)
     if isinstance(key, int) and not all(isinstance(value, numbers.Real) for value in values):
-        # Numbers that were read from a file as text, or that came in nested lists.
+        # These may be numbers that were read from a file as text, or that came in nested lists.
         with contextlib.suppress(TypeError, ValueError):
             if np.isfinite(parsed := np.array(values, float)).all():
                 values = parsed.ravel().tolist()
@@ -70,7 +70,7 @@ def _python(value: Any) -> Any:
 
 
 def with_listed_names(bound: PyTree, listed: Iterable[Listed], end: int) -> PyTree:
-    """A dict of bounds, with the choices that it does not name. `end` is 0 for lower, or -1."""
+    """Add a bound for each choice that the dict lacks. `end` is 0 for lower and -1 for upper."""
     named = {entry.key: entry.codes[end] for entry in listed if isinstance(entry.key, str)}
     if not named or not (bound is None or isinstance(bound, Mapping)):
         return bound
@@ -110,7 +110,7 @@ def with_label_ranges(bound: PyTree, entries: Mapping[int, Listed], end: int) ->
 def read_variables(
     integer: Any, log: Any, entries: Mapping[int, Listed], lower: PyTree, upper: PyTree
 ) -> Variables:
-    """Check the masks and the choices against the bounds. A choice outranks either mask."""
+    """Check the masks and the choices against the bounds. The masks do not apply to a choice."""
     integers, logs = (
         tuple(i for i in _read_mask(name, mask, lower) if i not in entries)
         for name, mask in (("integer", integer), ("log", log))

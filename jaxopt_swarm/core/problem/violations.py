@@ -1,6 +1,6 @@
 """The rule by which the best point is chosen, in the user's own units.
 
-`xp` is NumPy or jax.numpy, since `minimize` and ask/tell apply the same rule on the host.
+`xp` is NumPy or jax.numpy, since `minimize` and ask/tell apply the same rule in Python.
 """
 
 from typing import Any
@@ -33,7 +33,7 @@ def rounding_slack(ineq_scale: tuple[float, ...] | None, g: Any) -> np.ndarray:
 
 
 def cost_of(xp: Any, signed_f: Any) -> Any:
-    """A score that is not finite ranks last."""
+    """The cost to minimise: infinity for a score that is not finite, so that it ranks last."""
     return xp.where(xp.isfinite(signed_f), signed_f, xp.inf)
 
 

@@ -24,10 +24,11 @@ class LocalModel:
 
     Attributes:
         exact: whether Jacobians come from JAX. Otherwise they are finite differences.
+        central: whether those differences are two-sided.
     """
 
     def __init__(self, evaluator: Evaluator, start: np.ndarray) -> None:
-        self.evaluator, self.exact, self._central = evaluator, False, False
+        self.evaluator, self.exact, self.central = evaluator, False, False
         space = self._space = evaluator.space
         self._start, self._free = space.encode(start), ~space.discrete
         self._width = space.width[self._free]
@@ -44,7 +45,7 @@ class LocalModel:
     @property
     def resolution(self) -> float:
         """The shortest move that the Jacobian is accurate enough to guide."""
-        return 1e-2 * self._space.eps ** (1 if self.exact else 0.7 if self._central else 0.5)
+        return 1e-2 * self._space.eps ** (1 if self.exact else 0.7 if self.central else 0.5)
 
     @property
     def gradient(self) -> np.ndarray:
@@ -55,7 +56,7 @@ class LocalModel:
         return gradient
 
     def use_central_differences(self) -> None:
-        self._central, self._jacobian_at = True, b""
+        self.central, self._jacobian_at = True, b""
 
     def x(self, v: np.ndarray) -> np.ndarray:
         return self._space.decode(self._coordinates(v[None]))[0]
@@ -126,14 +127,14 @@ class LocalModel:
     ) -> np.ndarray:
         """Differences about a point far enough inside the constraints that no step is barred."""
         if not (self.met_a_bar and len(self._jacobian)):
-            jacobian = self._differences(allowed, centre, both_ways=self._central)
+            jacobian = self._differences(allowed, centre, both_ways=self.central)
             if np.isfinite(jacobian[0]).all() or not self.met_a_bar:
                 return jacobian
             if not np.isfinite(jacobian[1:]).all():
                 raise DescentStalled
             # In a corner both directions are barred, but the constraints' rows show the way in.
             self._jacobian = np.nan_to_num(jacobian)
-        return self._differences(*self._pulled_inside(v, centre, 2.0), both_ways=self._central)
+        return self._differences(*self._pulled_inside(v, centre, 2.0), both_ways=self.central)
 
     def _exact_jacobian(self, v: np.ndarray) -> np.ndarray:
         jacobian = self.evaluator.jacobian(self.x(v))[:, self._free] * self._width
@@ -184,7 +185,7 @@ class LocalModel:
         """
         rows = slice(1, 1 + self.inequalities)
         normals = self._jacobian[rows]
-        room = depth * np.abs(normals * self._steps(v, 0.42 if self._central else 0.5)).max(axis=1)
+        room = depth * np.abs(normals * self._steps(v, 0.42 if self.central else 0.5)).max(axis=1)
         near = np.zeros(len(room), bool)
         for pull in range(_PULLS):
             near |= values[rows] > -room

@@ -31,9 +31,11 @@ class ScipyDescent:
         scales[0] /= _FIRST_SLSQP_STEP if len(scales) > 1 else FIRST_STEP
         edge = 1 + model.inequalities
         # Aiming a little inside makes the end point feasible, where it could fall on either side.
-        margin = 1e-3 * eps**0.5 if eps < 1e-10 else 4 * eps
+        # The last pass starts from such a point, so it can risk aiming closer.
+        margin = 1e-3 * eps**0.5 if eps < 1e-10 and not model.central else 4 * eps
+        equalities = edge + _independent_rows(model.jacobian(self._v)[edge:] / scales[edge:, None])
         constraints = [self._constraint("ineq", slice(1, edge), margin)] * (edge > 1)
-        constraints += [self._constraint("eq", slice(edge, None), 0.0)] * (len(scales) > edge)
+        constraints += [self._constraint("eq", equalities, 0.0)] * (len(equalities) > 0)
         options: dict[str, Any] = {"maxiter": 10**9, "ftol": 1e-20}
         if not constraints:
             options.update(gtol=0, ftol=0, maxfun=10**9, maxcor=_MEMORY)
@@ -60,9 +62,20 @@ class ScipyDescent:
         values = self._model.values(v)
         return np.where(np.isfinite(values), values, 1e30) / self._scales
 
-    def _constraint(self, kind: str, rows: slice, margin: float) -> dict[str, Any]:
+    def _constraint(self, kind: str, rows: Any, margin: float) -> dict[str, Any]:
         return {
             "type": kind,
             "fun": lambda v: -self._scaled(v)[rows] - margin,
             "jac": lambda v: -(self._model.jacobian(v) / self._scales[:, None])[rows],
         }
+
+
+def _independent_rows(jacobian: np.ndarray) -> np.ndarray:
+    """SLSQP gives up on equalities that repeat each other, or that no variable affects."""
+    from scipy.linalg import qr
+
+    if not len(jacobian):
+        return np.zeros(0, int)
+    triangle, order = qr(jacobian.T, mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    return np.sort(order[: np.count_nonzero(sizes > 1e-7 * sizes[0])])

@@ -30,7 +30,8 @@ from jaxopt_swarm.core.problem.problem import (
     without_functions,
 )
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts
-from jaxopt_swarm.drivers.arguments import as_algorithm, read_budget
+from jaxopt_swarm.drivers.arguments import as_algorithm
+from jaxopt_swarm.drivers.budget import read_budget
 from jaxopt_swarm.drivers.local.evaluator import Evaluator
 from jaxopt_swarm.drivers.local.scoring import Scorer
 from jaxopt_swarm.drivers.local.space import SearchSpace

@@ -7,8 +7,10 @@ from jaxopt_swarm.base.keys import key_words
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.drivers.ask_tell.replay import Replay
+from jaxopt_swarm.drivers.budget import read_budget
 from jaxopt_swarm.drivers.local.evaluator import BatchScores, Evaluator
 
+# With `tol`, a run has converged once the scores of this many steps in a row agree.
 _CALM_STEPS = 3
 
 
@@ -21,31 +23,27 @@ def run_algorithm(
     starts: np.ndarray | None,
 ) -> bool:
     """One run. Returns whether it ended early, with the scores of its steps within `tol`."""
-    steps = algorithm.steps_for(budget, problem.dim)
-    replay = Replay(algorithm, problem, key_words(seed), steps, starts, budget)
-    asked = calm = 0
+    allowed = read_budget(algorithm, problem.dim, None, budget)
+    replay, calm = Replay(algorithm, problem, key_words(seed), allowed, starts), 0
     with evaluator.stage(name_of(algorithm), budget):
-        for _ in range(steps + 1):
+        while not replay.done and calm < _CALM_STEPS:
             before, keys = replay.state, [np.zeros(0, complex)]
             while replay.state is before:
                 if len(points := replay.ask()):
                     x = evaluator.space.inside(points.astype(float))
-                    if starts is not None and not asked:
+                    if starts is not None and not evaluator.spent:
                         x[: len(starts)] = evaluator.space.nearest(starts)
                     scores = evaluator.score_values(x)
                     replay.tell(_told(evaluator, scores), scores.g, scores.h)
-                    asked += len(x)
                     keys.append(scores.keys)
             evaluator.end_iteration()
-            # A population that has not yet left a plateau agrees, too.
+            # The first population does not count, since it may lie on a plateau.
             calm = calm + 1 if before is not None and _agree(evaluator, np.concatenate(keys)) else 0
-            if calm >= _CALM_STEPS or asked >= budget:
-                break
     return calm >= _CALM_STEPS
 
 
 def _told(evaluator: Evaluator, scores: BatchScores) -> np.ndarray:
-    """NaN would rank a barred point last. Any finite score lets its violation guide the search."""
+    """The scores, with a finite one for each barred point, so that it ranks by its violation."""
     stand_in = evaluator.best.f if np.isfinite(evaluator.best.f) else 0.0
     return np.where(scores.barred, stand_in, scores.f)
 

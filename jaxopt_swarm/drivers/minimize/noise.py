@@ -16,7 +16,8 @@ from jaxopt_swarm.drivers.local.stops import OutOfTime
 from jaxopt_swarm.drivers.minimize.methods import cmaes
 from jaxopt_swarm.drivers.minimize.strategies import Strategy
 
-# Of the budget and of the time. Two thirds of the rest choose a point, and a third measures it.
+# The search takes this share of the budget and of the time. Of the rest, two thirds go to choosing
+# a point and a third to measuring it.
 SEARCH_SHARE = 0.85
 # The distribution widens while its values vary by less than this many times the noise's variance.
 _SIGNAL, _WIDENING = 3, 1.15
@@ -39,7 +40,7 @@ def search_noisy(search: Strategy, starts: np.ndarray | None, budget: int) -> No
     size = max(budget // (50 + 15 * space.dim), default_pop_size(space.dim))
     gaussian = cmaes.centred_on(space, space.encode(evaluator.best.x), 0.25)
     with evaluator.stage("cmaes", end - evaluator.spent):
-        variance = None  # of the noise, lately
+        variance = None  # a running estimate of the noise's variance
         for costs in cmaes.generations(evaluator, search.generator, gaussian, size):
             centre = space.lower + space.width * cmaes.fold(gaussian.mean)
             one, other = evaluator.score(np.array([centre, centre])).f.tolist()
@@ -79,7 +80,7 @@ def estimated(search: Strategy, run: Callable[[], object]) -> Estimate | None:
 def _candidates(
     search: Strategy, batches: list[tuple[np.ndarray, np.ndarray]], allowance: float
 ) -> list[np.ndarray]:
-    """Averages over ever shorter ends of the search, and then its best recent points."""
+    """The means of the last half, the last 15% and the last batch; then the best recent points."""
     evaluator, space = search.evaluator, search.space
     points = []
     for share in (0.5, 0.15, 0.0):

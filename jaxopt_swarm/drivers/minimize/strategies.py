@@ -12,14 +12,17 @@ from jaxopt_swarm.drivers.minimize.methods import cmaes
 from jaxopt_swarm.drivers.minimize.methods.evolution import Evolution, first_size
 from jaxopt_swarm.drivers.minimize.methods.sweep import looks_separable, sweep
 
-# Beyond this, CMA-ES's cubic update and quadratic learning time cost more than they bring.
+# Beyond this many variables, CMA-ES's update costs too much and its learning takes too long.
 _LARGEST_FOR_CMAES = 100
-# Beyond this, nothing else converges soon, so the first descent lasts for as long as it progresses.
+# Beyond this many, no other method converges soon, so the first descent may take the whole budget.
 _LARGEST_PROBED = 20
 # Evaluations for each variable: in one round of evolution, and the fewest that make one worthwhile.
 _ROUND, _SHORTEST_ROUND = 1500, 500
-_ENOUGH_VOTES = 3  # a local search has one, and a population all three
-_IDLE_ROUNDS = 20  # that meet only known points, before the search gives up
+# With `tol`, the runs that end at the best value vote to stop. A descent has one vote, and a
+# population has all three.
+_ENOUGH_VOTES = 3
+# The search gives up after this many rounds in a row that meet only known points.
+_IDLE_ROUNDS = 20
 _ENUMERATED_AT_ONCE = 64
 
 
@@ -30,13 +33,13 @@ class Strategy:
         self.evaluator, self.generator, self.space = evaluator, generator, evaluator.space
         self._local = LocalSolver(evaluator, generator) if polish else None
         self._dim = evaluator.space.dim
-        self._gradient = self._dim + 1  # what one costs by differences
-        self._plain = not (evaluator.scorer.constrained or self.space.discrete.any())
+        self._per_gradient = self._dim + 1  # the evaluations that one takes by finite differences
+        self._is_continuous_box = not (evaluator.scorer.constrained or self.space.discrete.any())
         self._ends: list[tuple[float, int]] = []  # the cost where each run ended, and its votes
 
     @property
     def suits_cmaes(self) -> bool:
-        return self._plain and 0 < self._dim <= _LARGEST_FOR_CMAES
+        return self._is_continuous_box and 0 < self._dim <= _LARGEST_FOR_CMAES
 
     def run(self, starts: np.ndarray | None) -> None:
         evaluator = self.evaluator
@@ -44,13 +47,13 @@ class Strategy:
             starts = self.first_sample(starts)
             if self.space.size <= evaluator.max_evals:
                 self._exhaust(starts)
-            elif self._plain:
+            elif self._is_continuous_box:
                 self._portfolio(starts)
             else:
                 self._rounds(starts)
 
     def first_sample(self, starts: np.ndarray | None) -> np.ndarray | None:
-        """Score the user's starting points and some random ones. Returns the first, made legal."""
+        """Score the user's starting points and some random ones. Returns the user's, made legal."""
         x = self._random_points(default_pop_size(self._dim))
         if starts is not None:
             starts = self.space.nearest(starts)
@@ -61,7 +64,7 @@ class Strategy:
         return starts
 
     def polish_allowance(self, budget: float) -> int:
-        return int(min(budget // 10, 200 * self._gradient)) if self._local else 0
+        return int(min(budget // 10, 200 * self._per_gradient)) if self._local else 0
 
     def refine(self, point: ScoredPoint, allowance: float) -> None:
         if self._local and math.isfinite(point.cost):
@@ -80,16 +83,16 @@ class Strategy:
             keys = evaluator.score_values(x).keys
             evolution = Evolution(evaluator, self.generator, self.space.encode(x), keys)
             for _ in evolution.steps(budget):
-                if self._plain and self._local and evolution.spread < narrow:
+                if self._is_continuous_box and self._local and evolution.spread < narrow:
                     if self._in_one_basin(self._local, evolution):
                         break
                     if found := self._take_over(evolution, 200 * self._dim):
-                        self.refine(found, 80 * self._gradient)
+                        self.refine(found, 80 * self._per_gradient)
                     narrow = 0
         return evolution
 
     def _exhaust(self, starts: np.ndarray | None) -> None:
-        """The budget covers every point. A search comes first, for the sake of early stops."""
+        """Try every point. A search comes first, since it may reach the `target` sooner."""
         evaluator, size = self.evaluator, int(self.space.size)
         if size > 10 * _ENUMERATED_AT_ONCE:
             self._round(size / 4, starts)
@@ -108,7 +111,7 @@ class Strategy:
         if not self.space.discrete.any():
             self._descend(
                 evaluator.best.x,
-                evaluator.remaining if self._dim > _LARGEST_PROBED else 100 * self._gradient,
+                evaluator.remaining if self._dim > _LARGEST_PROBED else 100 * self._per_gradient,
             )
             self._many_descents(max(evaluator.remaining / 3, _SHORTEST_ROUND * self._dim), 8)
         idle = 0
@@ -147,19 +150,19 @@ class Strategy:
                 self._sweep(0.15 * share)
                 self._cmaes(self._random_points(1)[0], 0.2, size, patient=False)
             if evaluator.best.clearly_beats(before):
-                self.refine(evaluator.best, 100 * self._gradient)
+                self.refine(evaluator.best, 100 * self._per_gradient)
 
     def _probe(self) -> bool:
         """Whether two descents end close together."""
-        long = self.evaluator.remaining if self._dim > _LARGEST_PROBED else 80 * self._gradient
+        long = self.evaluator.remaining if self._dim > _LARGEST_PROBED else 80 * self._per_gradient
         first = self._descend(self.evaluator.best.x, long, finely=self._dim > _LARGEST_PROBED)
-        other = self._descend(self._random_points(1)[0], 30 * self._gradient)
+        other = self._descend(self._random_points(1)[0], 30 * self._per_gradient)
         return bool(first and other and self._gap(first, other) < 0.05)
 
     def _follow_valley(self, sigma: float) -> None:
         """CMA-ES goes on where kinks, steps or rounding have stopped a gradient method."""
         evaluator, usual = self.evaluator, default_pop_size(self._dim)
-        self.refine(evaluator.best, min(150 * self._gradient, evaluator.remaining / 2))
+        self.refine(evaluator.best, min(150 * self._per_gradient, evaluator.remaining / 2))
         for size in (usual, 2 * usual, 4 * usual):
             before = evaluator.best
             with evaluator.stage(
@@ -169,19 +172,21 @@ class Strategy:
             if found is None:
                 return
             if found.rank < before.rank:
-                self.refine(found, 30 * self._gradient)
+                self.refine(found, 30 * self._per_gradient)
             self._vote(found, 1)
             if not 1e-6 < self._gap(found, before) < 0.05:
                 return
 
     def _round(self, budget: float, starts: np.ndarray | None) -> None:
         evaluator, before = self.evaluator, self.evaluator.iterations
-        kept = self.polish_allowance(budget) * (0.3 if self._plain else 1)
+        kept = self.polish_allowance(budget) * (0.3 if self._is_continuous_box else 1)
         with evaluator.stage(None, budget) as found:
             evolution = self.evolve(budget - kept, starts)
-            # A population that starts on a plateau agrees at once.
+            # A population that agrees before its first step is on a plateau, and has no vote.
             votes = _ENOUGH_VOTES if evaluator.iterations > before else 0
-            self.refine(found[0], 60 * self._gradient if self.suits_cmaes else evaluator.remaining)
+            self.refine(
+                found[0], 60 * self._per_gradient if self.suits_cmaes else evaluator.remaining
+            )
             if evolution:
                 self._take_over(evolution, evaluator.remaining)
         self._vote(found[0] if found else None, votes)
@@ -189,7 +194,7 @@ class Strategy:
     def _in_one_basin(self, local: LocalSolver, evolution: Evolution) -> bool:
         """Whether descents from two members end together, so that evolving further is waste."""
         members = self.space.decode(evolution.elite[[0, -1]])
-        one, other = (local.descend(x, 20 * self._gradient) for x in members)
+        one, other = (local.descend(x, 20 * self._per_gradient) for x in members)
         if not (one and other and one.feasible and other.feasible):
             return False
         lower, higher = sorted([one.cost, other.cost])
@@ -223,7 +228,7 @@ class Strategy:
     def _sweep(self, allowance: float, *, every_line: bool = False) -> None:
         evaluator, allowance = self.evaluator, min(allowance, self.evaluator.remaining)
         if self._local and sweep(evaluator, self.generator, allowance, every_line=every_line):
-            self.refine(evaluator.best, 100 * self._gradient)
+            self.refine(evaluator.best, 100 * self._per_gradient)
 
     def _descend(
         self, x: np.ndarray, allowance: float, *, finely: bool = False
@@ -238,9 +243,9 @@ class Strategy:
         """Quasi-Newton from random points, until they keep ending at the best one."""
         evaluator, repeats = self.evaluator, 0
         with evaluator.stage(None, allowance):
-            while evaluator.remaining > 2 * self._gradient and repeats < patience:
+            while evaluator.remaining > 2 * self._per_gradient and repeats < patience:
                 best = evaluator.best
-                found = self._descend(self._random_points(1)[0], 100 * self._gradient)
+                found = self._descend(self._random_points(1)[0], 100 * self._per_gradient)
                 differs = found and (found.clearly_beats(best) or best.clearly_beats(found))
                 repeats += not (found and differs and self._gap(found, best) > 1e-3)
 

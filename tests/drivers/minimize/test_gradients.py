@@ -67,3 +67,4 @@ def test_a_scan_that_starts_from_a_float32_array():
     result = minimize(objective, BOX, max_evals=200)
     np.testing.assert_allclose(result.x, [1, -0.5], atol=1e-5)
     assert (result.backend, "float32" in result.message) == ("jax", True)
+    assert "float32" in minimize(jax.jit(objective), BOX, max_evals=6).message

@@ -1,3 +1,4 @@
+import collections
 import time
 
 import ioh
@@ -213,6 +214,94 @@ def test_state_that_a_callback_changes_is_noticed():
     assert result.fun < 1
 
 
+@pytest.mark.parametrize("make", [collections.deque, lambda: collections.deque([0.0], maxlen=101)])
+def test_a_jax_function_that_keeps_a_log_is_called_at_every_point(make):
+    log = make()
+    first = len(log)
+
+    def objective(x):
+        log.append(jnp.sum(x**2))
+        return log[-1]
+
+    result = minimize(objective, BOX, max_evals=100)
+    assert len(log) - first == result.nfev == 100
+    assert min(map(float, list(log)[first:])) == result.fun
+
+
+def two_faced(concrete, traced):
+    """A function whose compiled copy is wrong, though it traces alike every time."""
+    return lambda x: (traced if isinstance(x, jax.core.Tracer) else concrete)(x)
+
+
+def test_the_answer_is_scored_by_the_functions_themselves():
+    bowl = two_faced(lambda x: jnp.sum(x**2) + 7, lambda x: jnp.sum((x - 1) ** 2))
+    with pytest.warns(RuntimeWarning, match="changed during the search"):
+        result = minimize(bowl, BOX, max_evals=40)
+    assert (result.fun, result.nfev) == (pytest.approx(9), 40)
+    limit = two_faced(lambda x: jnp.sum(x) - 9, lambda x: jnp.sum(x) + 1)
+    with pytest.warns(RuntimeWarning, match="changed during the search"):
+        result = minimize(np.sum, BOX, constraints={"type": "ineq", "fun": limit}, max_evals=40)
+    assert (result.success, result.maxcv) == (False, pytest.approx(9 - result.x.sum()))
+
+
+def test_the_last_check_fits_in_the_smallest_budgets():
+    for budget in (6, 7):
+        assert minimize(lambda x: jnp.sum(x), BOX, max_evals=budget).nfev == budget
+    grid = minimize(lambda x: jnp.sum(x), BOX, integrality=True, max_evals=25)
+    assert (grid.nfev, grid.fun, grid.message[:17]) == (25, -4, "Tried every point")
+
+
+def test_without_jit_the_function_sees_every_point(capsys):
+    with jax.disable_jit():
+        result = minimize(lambda x: print(x) or jnp.sum(x**2), BOX, max_evals=30)
+    printed = capsys.readouterr().out
+    assert (printed.count("\n"), result.nfev, "Tracer" in printed) == (30, 30, False)
+
+
+@pytest.mark.parametrize("calling", [{}, {"vectorized": True}, {"workers": lambda f, x: map(f, x)}])
+def test_a_masked_value_is_nan(calling):
+    settings = {"bounds": [(-1, 5)], "max_evals": 200, **calling}
+    result = minimize(lambda x: np.ma.sum((np.ma.log(x) - 1) ** 2, axis=0) + 1, **settings)
+    assert (result.fun, result.x[0]) == pytest.approx((1, np.e), abs=1e-6)
+    positive = {"type": "ineq", "fun": lambda x: [np.ma.log(x[0])]}
+    assert minimize(lambda x: x[0], constraints=positive, **settings).fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "error", [TypeError("float32 and float64"), ValueError("by zero"), ZeroDivisionError()]
+)
+def test_a_functions_own_error_is_raised_at_once(error):
+    calls = []
+
+    def fragile(x):
+        calls.append(x)
+        raise error
+
+    for bounds in (BOX, {"a": (0, 1)}):
+        with pytest.raises(type(error)):
+            minimize(fragile, bounds)
+    assert len(calls) == 2
+
+
+class Scouting(js.DE):
+    """It may score a second batch, and always masks it."""
+
+    def evals_per_step(self, dim):
+        return 2 * self.pop_size
+
+    def advance(self, state, problem):
+        state, x = super().advance(state, problem), state.population.x
+        return js.evaluate(state, problem, x, live=x[:, 0] > 9)[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [Scouting(pop_size=8), "cmaes"], ids=["masked", "growing"])
+def test_a_named_method_spends_the_budget(method):
+    objective = logged(rosen)
+    result = minimize(objective, BOX, method=method, polish=False, max_evals=501)
+    assert result.nfev == len(objective.points) == 501
+
+
 def test_vectorized_and_mapped_functions_take_the_same_path():
     expected = minimize(rosen, BOX, max_evals=300).x
     assert (minimize(rosen, BOX, max_evals=300, vectorized=True).x == expected).all()
@@ -244,6 +333,9 @@ def test_a_separable_and_an_ill_conditioned_bbob_function(function):
     assert result.fun - problem.optimum.y < 1e-8
 
 
+TRANSPOSED = NonlinearConstraint(lambda x: x.T, 0, 1)
+
+
 @pytest.mark.parametrize(
     ("arguments", "settings", "message"),
     [
@@ -259,6 +351,7 @@ def test_a_separable_and_an_ill_conditioned_bbob_function(function):
         ((rosen, BOX), {"constraints": {"type": "le", "fun": rosen}}, "constraint type"),
         ((rosen, BOX), {"constraints": LinearConstraint([[1, 1, 1]], 0)}, "3 columns"),
         ((np.abs, BOX), {}, "must return a scalar"),
+        ((rosen, BOX), {"vectorized": True, "constraints": TRANSPOSED}, "one in each column"),
         ((lambda x: (1.0, {"loss": 1.0}), BOX), {}, "numbers and nothing else"),
         ((rosen, BOX), {"polish": rosen}, "True or False"),
         ((rosen, BOX), {"tol": -1}, "tol must be at least 0"),

@@ -4,7 +4,9 @@ from multiprocessing.pool import ThreadPool
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 
 from jaxopt_swarm import differential_evolution as de
@@ -68,6 +70,75 @@ def test_an_equality_is_met_by_polishing():
         result = de(fun, BOX, constraints=circle, rng=0, maxiter=5)
     assert result.fun == pytest.approx(-(5**0.5), abs=1e-8)
     assert max(abs(x @ x - 1) for x in fun.points) < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:differential evolution")
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 1)) for seed in range(10)]
+)
+def test_an_equality_that_holds_but_for_rounding_is_a_success(seed):
+    line = LinearConstraint([1, 1], 1, 1)
+    result = de(bowl, [(-1, 1)] * 2, (0.3,), constraints=line, rng=seed)
+    assert (result.success, result.fun) == (True, pytest.approx(1.08, abs=1e-12))
+    assert result.maxcv == abs(result.x.sum() - 1) < 1e-15
+
+
+@pytest.mark.filterwarnings("ignore:differential evolution")
+def test_polishing_on_a_simplex_ends_on_its_edge():
+    fun = recorded(lambda x: np.sum((x - [0.8, 0.6, -1, -2]) ** 2))
+    result = de(fun, [(0, 1)] * 4, constraints=LinearConstraint([1] * 4, 1, 1), rng=0, maxiter=2)
+    np.testing.assert_allclose(result.x, [0.6, 0.4, 0, 0], atol=1e-6)
+    assert np.abs(np.sum(fun.points, axis=1) - 1).max() < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore:differential evolution")
+def test_an_equality_that_cannot_hold_is_a_failure_with_no_call():
+    result = de(pytest.fail, BOX, constraints=LinearConstraint([1, 1], 11, 11), rng=0, maxiter=3)
+    assert (result.success, result.nfev, result.maxcv >= 1) == (False, 0, True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"polish": minimize},
+        {"vectorized": True, "updating": "deferred"},
+        {"workers": lambda f, x: map(f, x), "updating": "deferred"},
+    ],
+)
+def test_a_masked_value_is_nan(options):
+    result = de(lambda x: np.ma.sum((np.ma.log(x) - 1) ** 2, 0) + 1, [(-1, 5)], rng=0, **options)
+    assert (result.fun, result.x[0]) == pytest.approx((1, np.e), abs=1e-4)
+    positive = NonlinearConstraint(lambda x: np.ma.log(x[0]), -1, np.inf)
+    result = de(lambda x: x[0], [(-1, 5)], constraints=positive, rng=0, **options)
+    assert result.fun == pytest.approx(1 / np.e, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": pd.DataFrame({"low": [-5, 0, 2], "high": [5, 3, 4]}, index=list("abc"))},
+        {"bounds": np.array([["-5", "5"]])},
+        {"x0": pd.Series([1, 1], index=["a", "b"])},
+        {"init": pd.DataFrame(np.linspace(-4, 4, 12).reshape(6, 2))},
+        {"integrality": []},
+        {"integrality": [False] * 7},
+        {"integrality": pd.Series([True, False])},
+        {"popsize": 0.5},
+        {"popsize": -1},
+        {"maxiter": -1},
+        {"mutation": [0.9, 0.5, 0.7]},
+        {"constraints": {Bounds(-9, 0.5)}, "polish": True},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_odd_inputs_are_read_as_scipy_reads_them(options):
+    options = {"bounds": BOX, "maxiter": 20, "seed": 0, "polish": minimize, **options}
+    if scipy.__version__ < "1.17":
+        options["polish"] = True
+    ours, theirs = de(bowl, **options), scipy.optimize.differential_evolution(bowl, **options)
+    assert ours.population.shape == theirs.population.shape
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:differential evolution")
@@ -235,14 +306,31 @@ def test_a_jax_function_that_float64_would_change_is_left_alone():
     assert result.fun == fun(result.x) < 1.001
 
 
+def test_the_answer_is_scored_by_the_function_itself():
+    def two_faced(x):
+        return jnp.sum(x**2) + (1 if isinstance(x, jax.core.Tracer) else 7)
+
+    with pytest.warns(RuntimeWarning, match="changed"):
+        result = de(two_faced, [(-1, 1)], rng=0)
+    assert result.fun == pytest.approx(7)
+
+
+def test_without_jit_the_function_sees_every_point(capsys):
+    with jax.disable_jit():
+        result = de(lambda x: print(x) or jnp.sum(x**2) + 1, [(-1, 1)], rng=0, polish=False)
+    printed = capsys.readouterr().out
+    assert (printed.count("\n"), "Tracer" in printed) == (result.nfev, False)
+
+
 def test_a_callback_may_change_a_compiled_function():
     offset = [1.0]
-    result = de(
-        lambda x: jnp.sum(x**2) + offset[0],
-        [(-1, 1)],
-        callback=lambda x: offset.__setitem__(0, -5.0),
-        rng=0,
-    )
+    with pytest.warns(RuntimeWarning, match="changed"):
+        result = de(
+            lambda x: jnp.sum(x**2) + offset[0],
+            [(-1, 1)],
+            callback=lambda x: offset.__setitem__(0, -5.0),
+            rng=0,
+        )
     assert result.fun < -4.9
 
 

@@ -3,55 +3,30 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_swarm.algorithms.operators.gaussian import (
+    HOPELESS,
+    MARGIN,
+    TOLERANCE,
+    WIDEST,
+    LearningRates,
+    expected_length,
+    learning_rates,
+    longest_steady_path,
+    most_stale_steps,
+)
 from jaxopt_swarm.drivers.local.evaluator import Evaluator, ScoredPoint
 from jaxopt_swarm.drivers.local.space import SearchSpace
 
-_WIDEST = 1 / 3  # the largest deviation, as a share of a range
-_MARGIN = 0.05  # the share of each range, at either end, over which `fold` bends
-_TOLERANCE = 1e-12
-# A descent is hopeless once its values vary by this little against its gap to the best so far.
-_HOPELESS = 1e-3
 _FLAT_STEPS = 5
 
 
-class _Rates(NamedTuple):
-    weights: np.ndarray  # by rank
-    mass: float
-    rank_one: float
-    rank_mu: float
-    sigma: float
-    damping: float
-    path: float
-    decay: float
-
-
 @functools.lru_cache(maxsize=16)
-def _rates(n: int, size: int) -> _Rates:
-    raw = np.log((size + 1) / (2 * np.arange(1, size + 1)))
-    good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
-    mass, bad_mass = (float(part.sum() ** 2 / (part @ part)) for part in (good, bad))
-    rank_one = 2 / ((n + 1.3) ** 2 + mass)
-    rank_mu = min(1 - rank_one, 2 * (mass - 2 + 1 / mass) / ((n + 2) ** 2 + mass))
-    bad_total = min(
-        1 + rank_one / rank_mu,
-        1 + 2 * bad_mass / (mass + 2),
-        (1 - rank_one - rank_mu) / (n * rank_mu),
-    )
-    sigma = (mass + 2) / (n + mass + 5)
-    return _Rates(
-        weights=good / good.sum() - bad_total * bad / bad.sum(),
-        mass=mass,
-        rank_one=rank_one,
-        rank_mu=rank_mu,
-        sigma=sigma,
-        damping=1 + 2 * max(math.sqrt((mass - 1) / (n + 1)) - 1, 0) + sigma,
-        path=(4 + mass / n) / (n + 4 + 2 * mass / n),
-        decay=1 - rank_one - rank_mu * (1 - bad_total),
-    )
+def _rates(n: int, size: int) -> LearningRates:
+    weights, *rest = learning_rates(np, np.log((size + 1) / (2 * np.arange(1, size + 1))), n)
+    return LearningRates(weights, *map(float, rest))
 
 
 class NumpyGaussian:
@@ -70,65 +45,65 @@ class NumpyGaussian:
     def update(self, z: np.ndarray) -> bool:
         """Learn from the samples of `z`, best first. False if the distribution has collapsed."""
         size, n = z.shape
-        rates, half = _rates(n, size), size // 2
-        expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
+        weights, mu_eff, c_1, c_mu, c_sigma, d_sigma, c_c = _rates(n, size)
+        half, expected = size // 2, expected_length(n)
         self._age += 1
 
-        mean_z = rates.weights[:half] @ z[:half]
+        mean_z = weights[:half] @ z[:half]
         shift = self.factor @ mean_z
         self.mean = self.mean + self.sigma * shift
-        self._sigma_path *= 1 - rates.sigma
-        self._sigma_path += math.sqrt(rates.sigma * (2 - rates.sigma) * rates.mass) * mean_z
+        self._sigma_path *= 1 - c_sigma
+        self._sigma_path += math.sqrt(c_sigma * (2 - c_sigma) * mu_eff) * mean_z
         length = math.sqrt(self._sigma_path @ self._sigma_path)
-        warm = math.sqrt(1 - (1 - rates.sigma) ** (2 * self._age))
-        decay, gain = rates.decay, rates.path * (2 - rates.path)
-        self._path *= 1 - rates.path
-        if length / warm < (1.4 + 2 / (n + 1)) * expected:
-            self._path += math.sqrt(gain * rates.mass) * shift
+        warm = math.sqrt(1 - (1 - c_sigma) ** (2 * self._age))
+        decay, gain = 1 - c_1 - c_mu * weights.sum(), c_c * (2 - c_c)
+        self._path *= 1 - c_c
+        if length / warm < longest_steady_path(n) * expected:
+            self._path += math.sqrt(gain * mu_eff) * shift
         else:
-            decay += rates.rank_one * gain
+            decay += c_1 * gain
 
         whitened, singular = self._lapack.dtrtrs(self.factor, self._path, lower=1)
-        active = rates.rank_mu * rates.weights
+        active = c_mu * weights
         active[half:] *= n / np.einsum("ij,ij->i", z[half:], z[half:])
-        change = (z.T * active) @ z + whitened[:, None] * (rates.rank_one * whitened)
+        change = (z.T * active) @ z + whitened[:, None] * (c_1 * whitened)
         change.ravel()[:: n + 1] += decay
         root, indefinite = self._lapack.dpotrf(change, lower=1)
         if singular or indefinite:
             return False
         self.factor = self.factor @ root
-        self.sigma *= math.exp(min(rates.sigma / rates.damping * (length / expected - 1), 1))
+        self.sigma *= math.exp(min(c_sigma / d_sigma * (length / expected - 1), 1))
 
         variances = np.einsum("ij,ij->i", self.factor, self.factor)
         widest = self.sigma * math.sqrt(variances.max())
-        if widest > _WIDEST:
-            squeeze = _WIDEST / np.maximum(self.sigma * np.sqrt(variances), _WIDEST)
+        if widest > WIDEST:
+            squeeze = WIDEST / np.maximum(self.sigma * np.sqrt(variances), WIDEST)
             self.factor *= squeeze[:, None]
             self._path *= squeeze
-        return _TOLERANCE / 1e3 < widest < math.inf
+        return TOLERANCE / 1e3 < widest < math.inf
 
 
 def fold(y: np.ndarray) -> np.ndarray:
     """Map points smoothly into the unit box: unchanged inside, bent at a bound, mirrored beyond."""
-    if y.min() >= _MARGIN and y.max() <= 1 - _MARGIN:
+    if y.min() >= MARGIN and y.max() <= 1 - MARGIN:
         return y
-    span = 1 + 2 * _MARGIN
-    along = span - np.abs((y + _MARGIN) % (2 * span) - span)
-    low, high = np.maximum(2 * _MARGIN - along, 0), np.maximum(along - 1, 0)
-    return along - _MARGIN + (low * low - high * high) / (4 * _MARGIN)
+    span = 1 + 2 * MARGIN
+    along = span - np.abs((y + MARGIN) % (2 * span) - span)
+    low, high = np.maximum(2 * MARGIN - along, 0), np.maximum(along - 1, 0)
+    return along - MARGIN + (low * low - high * high) / (4 * MARGIN)
 
 
 def centred_on(space: SearchSpace, u: np.ndarray, sigma: float) -> NumpyGaussian:
-    """A round distribution whose mean `fold` takes to the place `u`."""
+    """A round distribution whose mean `fold` takes to `u`."""
     return NumpyGaussian(_unfolded(space, u), sigma)
 
 
 def shaped_like(space: SearchSpace, u: np.ndarray) -> NumpyGaussian:
-    """A distribution about the first of some places, with their covariance."""
+    """A distribution about the first row of `u`, with the covariance of the rows."""
     y = _unfolded(space, u)
     steps = y[1:] - y[0]
-    gaussian = NumpyGaussian(y[0], max(math.sqrt(np.mean(steps**2)), 1e3 * _TOLERANCE))
-    # Too few places span only a part of the space.
+    gaussian = NumpyGaussian(y[0], max(math.sqrt(np.mean(steps**2)), 1e3 * TOLERANCE))
+    # A few points span only part of the space, so the other directions get a floor.
     floor = 1e-10 if len(u) > 2 * space.dim else 1e-3
     steps /= gaussian.sigma
     gaussian.factor = np.linalg.cholesky(steps.T @ steps / len(steps) + floor * np.eye(space.dim))
@@ -138,7 +113,7 @@ def shaped_like(space: SearchSpace, u: np.ndarray) -> NumpyGaussian:
 def _unfolded(space: SearchSpace, u: np.ndarray) -> np.ndarray:
     y = np.clip((u - space.lower) / space.width, 0, 1)
     gap = np.minimum(y, 1 - y)
-    gap = np.where(gap < _MARGIN, 2 * np.sqrt(_MARGIN * gap) - _MARGIN, gap)
+    gap = np.where(gap < MARGIN, 2 * np.sqrt(MARGIN * gap) - MARGIN, gap)
     return np.where(y < 0.5, gap, 1 - gap)
 
 
@@ -165,15 +140,18 @@ def descend(
     *,
     patient: bool,
 ) -> ScoredPoint | None:
-    """Run until the values are flat or stale or, unless patient, hopeless. Returns its best."""
+    """Run until the values are flat or have stopped improving. Returns the best point.
+
+    Unless `patient`, it also gives up once it cannot catch up with the best point so far.
+    """
     record, stale, flat = math.inf, 0, 0
     with evaluator.stage("cmaes", allowance) as found:
         for costs in generations(evaluator, generator, gaussian, size):
             lowest, median, high = costs[[0, size // 2, (3 * size - 1) // 4]].tolist()
-            enough = max(_TOLERANCE / 100, 2 * evaluator.space.eps) * abs(lowest)
-            enough += 0 if patient else _HOPELESS * (lowest - evaluator.best.cost)
+            enough = max(TOLERANCE / 100, 2 * evaluator.space.eps) * abs(lowest)
+            enough += 0 if patient else HOPELESS * (lowest - evaluator.best.cost)
             flat = flat + 1 if high - lowest <= enough or evaluator.stops.agree(lowest, high) else 0
             record, stale = (median, 0) if median < record else (record, stale + 1)
-            if flat >= _FLAT_STEPS or stale > 3 * (20 + 30 * evaluator.space.dim // size):
+            if flat >= _FLAT_STEPS or stale > most_stale_steps(evaluator.space.dim, size):
                 break
     return found[0] if found else None

@@ -12,10 +12,10 @@ import numpy as np
 from jaxopt_swarm.drivers.local.evaluator import Evaluator
 
 _FINAL_SIZE = 4
-_SLOTS = 5
+_SLOTS = 5  # in the memory of F and CR
 _LATE = 0.7  # the share of a run after which mutation is ordered
 _NUDGED = 0.4  # the share of trials whose inherited coordinates are nudged
-_NUDGE = 5e-4  # by this share of a range
+_NUDGE = 5e-4  # the scale of a nudge, as a share of a range
 
 
 def first_size(dim: int, budget: int) -> int:
@@ -34,8 +34,8 @@ class Evolution:
         self.newest, self._newest_keys = u[order], keys[order]
         self.elite, self.elite_keys = u[order], keys[order]
         # Remembered means of F and CR. The last pair never changes.
-        self._weights, self._rates = np.ones(_SLOTS + 1), np.ones(_SLOTS + 1)
-        self._weights[-1] = self._rates[-1] = 0.9
+        self._F_memory, self._CR_memory = np.ones(_SLOTS + 1), np.ones(_SLOTS + 1)
+        self._F_memory[-1] = self._CR_memory[-1] = 0.9
         self._success, self._slot, self._oldest = 0.5, 0, 0
 
     def steps(self, budget: int) -> Iterator[None]:
@@ -43,7 +43,8 @@ class Evolution:
         first = used = len(self.newest)
         start = self._evaluator.spent - first
         while used < budget and not self._has_converged():
-            # Repeated points cost nothing, and the caller may spend between steps.
+            # Progress is measured by the proposals or by the evaluations, whichever is more:
+            # a repeated point costs nothing, and the caller may spend between steps.
             used = max(used, self._evaluator.spent - start) + len(self.newest)
             size = round(first + (_FINAL_SIZE - first) * min(used / budget, 1))
             self._step((used - len(self.newest)) / budget, min(size, first))
@@ -70,16 +71,16 @@ class Evolution:
         size, dim = self.newest.shape
         chosen = generator.integers(size, size=size)
         parents, parent_keys = self.newest[chosen], self._newest_keys[chosen]
-        aim, spread, weight, rate = (
+        target, difference, F, CR = (
             self._broad_moves() if progress < _LATE else self._ordered_moves(progress)
         )
-        crossed = generator.random((size, dim)) < rate[:, None]
+        crossed = generator.random((size, dim)) < CR[:, None]
         crossed[np.arange(size), generator.integers(dim, size=size)] = True
         trials = parents.copy()
         # The parents were drawn at random, so the first rows are a random share.
         nudged = int(_NUDGED * size)
         trials[:nudged] += _NUDGE * space.width * generator.standard_cauchy((nudged, dim))
-        trials = np.where(crossed, parents + weight[:, None] * (aim - parents + spread), trials)
+        trials = np.where(crossed, parents + F[:, None] * (target - parents + difference), trials)
         outside = (trials < space.lower) | (trials > space.upper)
         if outside.any():
             # Drawing afresh keeps the members varied; going halfway nears an optimum on a bound.
@@ -90,45 +91,50 @@ class Evolution:
         keys = self._evaluator.score(trials).keys
         won = np.flatnonzero(keys <= parent_keys)
         self._success = len(won) / size
-        self._remember(_gains(parent_keys[won], keys[won]), weight[won], crossed[won].mean(axis=1))
+        self._remember(_gains(parent_keys[won], keys[won]), F[won], crossed[won].mean(axis=1))
         self._admit(trials[won], keys[won], next_size)
 
     def _broad_moves(self) -> tuple[np.ndarray, ...]:
-        """The more that succeeds, the longer the steps and the fewer the members aimed at."""
+        """The more that succeeds, the longer the steps and the fewer the members moved towards."""
         size = len(self.newest)
-        draws, (for_weight, for_rate) = self._draws(4)
+        draws, (F_noise, CR_noise) = self._draws(4)
         leaders = max(2, int(0.7 * size * math.exp(-7 * self._success)))
-        aim = self.elite[(draws[0] * leaders).astype(int)]
+        target = self.elite[(draws[0] * leaders).astype(int)]
         rank = (np.log1p(draws[1] * math.expm1(-3)) * (-size / 3)).astype(int)
-        spread = self.newest[self._newest_keys.argsort()[rank]]
-        spread -= self.elite[(draws[2] * size).astype(int)]
-        weight = 0.4 + 0.25 * math.tanh(5 * self._success) + 0.02 * for_weight
-        return aim, spread, weight, self._rates[(draws[3] * _SLOTS).astype(int)] + 0.05 * for_rate
+        difference = self.newest[self._newest_keys.argsort()[rank]]
+        difference -= self.elite[(draws[2] * size).astype(int)]
+        F = 0.4 + 0.25 * math.tanh(5 * self._success) + 0.02 * F_noise
+        return (
+            target,
+            difference,
+            F,
+            self._CR_memory[(draws[3] * _SLOTS).astype(int)] + 0.05 * CR_noise,
+        )
 
     def _ordered_moves(self, progress: float) -> tuple[np.ndarray, ...]:
-        """Of three members, aim at the best and step from the worst to the middle one."""
+        """Of three members, move towards the best, and add the middle one minus the worst."""
         size = len(self.newest)
-        draws, (_, for_rate) = self._draws(5)
+        draws, (_, CR_noise) = self._draws(5)
         leader = (draws[0] * max(2, int(0.17 * size * (1 - progress / 2)))).astype(int)
         a, b = ((1 - np.sqrt(1 - draws[1:3])) * size).astype(int)
         three = np.array([leader, size + self._newest_keys.argsort()[a], b])
         order = np.append(self.elite_keys, self._newest_keys)[three].argsort(axis=0)
         best, middle, worst = np.vstack([self.elite, self.newest])[three[order, np.arange(size)]]
         slot = (draws[3] * (_SLOTS + 1)).astype(int)
-        # A Cauchy about the remembered F, from the angles that make it positive.
-        lowest = -np.arctan(10 * self._weights[slot])
-        weight = self._weights[slot] + 0.1 * np.tan(lowest + (np.pi / 2 - lowest) * draws[4])
-        return best, middle - worst, np.minimum(weight, 1), self._rates[slot] + 0.1 * for_rate
+        # F is drawn from the positive part of a Cauchy distribution about the remembered F.
+        lowest = -np.arctan(10 * self._F_memory[slot])
+        F = self._F_memory[slot] + 0.1 * np.tan(lowest + (np.pi / 2 - lowest) * draws[4])
+        return best, middle - worst, np.minimum(F, 1), self._CR_memory[slot] + 0.1 * CR_noise
 
     def _draws(self, uniforms: int) -> tuple[np.ndarray, np.ndarray]:
         size = len(self.newest)
         return self._generator.random((uniforms, size)), self._generator.standard_normal((2, size))
 
-    def _remember(self, gains: np.ndarray, weights: np.ndarray, rates: np.ndarray) -> None:
-        if gains @ weights > 0:
-            self._weights[self._slot] = (gains @ weights**2) / (gains @ weights)
-            self._rates[self._slot] += (gains @ rates**2) / (gains @ rates)
-            self._rates[self._slot] /= 2
+    def _remember(self, gains: np.ndarray, F: np.ndarray, CR: np.ndarray) -> None:
+        if gains @ F > 0:
+            self._F_memory[self._slot] = (gains @ F**2) / (gains @ F)
+            self._CR_memory[self._slot] += (gains @ CR**2) / (gains @ CR)
+            self._CR_memory[self._slot] /= 2
             self._slot = (self._slot + 1) % _SLOTS
 
     def _admit(self, winners: np.ndarray, keys: np.ndarray, size: int) -> None:
@@ -145,7 +151,7 @@ class Evolution:
 
 
 def _gains(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """By how much each trial beat its parent, in violation or else in cost; the largest is 1."""
+    """How much each trial beat its parent by, in violation or else in cost, scaled to 1."""
     with np.errstate(invalid="ignore", over="ignore"):
         change = before - after
     gains = np.where(change.real > 0, change.real, change.imag)

@@ -10,6 +10,7 @@ from jaxopt_swarm.drivers.local.evaluator import Evaluator
 
 _FIRST_POINTS = 16
 _SPLITS_AT_ONCE = 4
+# The search ends after this many lines, and goes on for as many more after each that pays.
 _FRUITLESS_LINES = 3
 
 
@@ -22,7 +23,8 @@ def sweep(
 ) -> bool:
     """Search each line through the best point, unless the first few bring nothing.
 
-    `every_line` suits a sum of one-variable terms, where the other lines may yet pay.
+    `every_line` suits a sum of one-variable terms, where the other lines may yet pay. Returns
+    whether any line led to a better valley.
     """
     space = evaluator.space
     lines = generator.permutation(space.dim)
@@ -38,7 +40,7 @@ def sweep(
             with evaluator.stage(None, points):
                 _search_line(evaluator, index)
             evaluator.end_iteration()
-            # A nudge is only polishing; a jump has found another valley.
+            # Only a long move counts, since it has found another valley.
             jump = abs(space.encode(evaluator.best.x) - space.encode(before.x))[index]
             fruitful += jump > 1e-3 * space.width[index] and evaluator.best.clearly_beats(before)
     return fruitful > 0
@@ -58,20 +60,20 @@ def looks_separable(evaluator: Evaluator, generator: np.random.Generator) -> boo
 def _search_line(evaluator: Evaluator, index: int) -> None:
     space = evaluator.space
     base, low, high = space.encode(evaluator.best.x), space.lower[index], space.upper[index]
-    places, costs = base[index : index + 1], np.array([evaluator.best.cost])
+    positions, costs = base[index : index + 1], np.array([evaluator.best.cost])
     new = np.linspace(low, high, _FIRST_POINTS)
     while len(new):
         u = np.tile(base, (len(new), 1))
         u[:, index] = new
         costs = np.append(costs, evaluator.score(u).keys.imag)
-        places, first = np.unique(np.append(places, new), return_index=True)
+        positions, first = np.unique(np.append(positions, new), return_index=True)
         costs = costs[first]
         usable = np.isfinite(costs)
         if not usable.any():
             return
         heights = np.where(usable, costs / 2, costs[usable].max() / 2) - costs[usable].min() / 2
         roots = np.sqrt(heights + 1e-6 * np.median(heights))
-        gaps = np.diff(places) / (high - low)
+        gaps = np.diff(positions) / (high - low)
         easiest = np.argsort((roots[:-1] + roots[1:]) / gaps, kind="stable")[:_SPLITS_AT_ONCE]
         easiest = easiest[gaps[easiest] > 1e-6]
-        new = (places[easiest] + places[easiest + 1]) / 2
+        new = (positions[easiest] + positions[easiest + 1]) / 2
