@@ -134,7 +134,10 @@ class LocalModel:
                 raise DescentStalled
             # In a corner both directions are barred, but the constraints' rows show the way in.
             self._jacobian = np.nan_to_num(jacobian)
-        return self._differences(*self._pulled_inside(v, centre, 2.0), both_ways=self.central)
+        jacobian = self._differences(*self._pulled_inside(v, centre, 2.0), both_ways=self.central)
+        # Where there is no room for a step at all, that variable's derivative is taken as zero.
+        jacobian[0, np.isnan(jacobian[0])] = 0
+        return jacobian
 
     def _exact_jacobian(self, v: np.ndarray) -> np.ndarray:
         jacobian = self.evaluator.jacobian(self.x(v))[:, self._free] * self._width

@@ -18,7 +18,7 @@ from jaxopt_swarm.drivers.local.space import SearchSpace
 
 # SLSQP may stop on a poor Hessian, so it is started again for as long as that helps.
 _ROUNDS = 3
-_GRADIENTS = 500  # A round may spend as many evaluations as this many gradients take.
+_GRADIENTS = 500  # A descent may spend as many evaluations as this many gradients take.
 
 
 class Refined(NamedTuple):
@@ -81,12 +81,16 @@ def by_local_solver(
     with contextlib.suppress(FunctionStopped):
         if constraints and not constraints.hold(constraints.at(start)):
             start = _least_violating(space, constraints, start, allowance)
-        for _ in range(_ROUNDS if constraints else 1):
-            before = evaluator.best if evaluator.spent else None
-            solver.descend(before.x if before else start, allowance, finely=True)
+        for _ in range(_ROUNDS):
+            solver.descend(start, allowance, finely=True)
             jac[lower < upper] = solver.gradient
-            if before and not evaluator.best.clearly_beats(before, 1e-10):
+            if not (constraints and evaluator.spent):
                 break
+            before = evaluator.best
+            solver.descend(before.x, allowance)
+            if not evaluator.best.clearly_beats(before):
+                break
+            start = evaluator.best.x
     if not (evaluator.spent and evaluator.best.feasible):
         return None
     return Refined(evaluator.best.x, evaluator.best.f, jac)

@@ -32,6 +32,7 @@ def kinds(point):
 KINDS = {"kernel": "str", "batch": "int", "layers": "int", "rate": "float", "w": "ndarray"}
 
 
+@pytest.mark.slow
 def test_run_gives_python_values_and_its_result_reads_back():
     seen = []
     problem = js.Problem.from_host(

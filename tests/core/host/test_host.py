@@ -12,7 +12,7 @@ import pytest
 import jaxopt_swarm as js
 from tests.support import assert_same_bits, python
 
-SMALL = js.LSHADE(pop_size=12)
+SMALL = js.DE(pop_size=12)
 
 
 def ridge(x, centre=1):
@@ -26,7 +26,7 @@ def solve(problem, **settings):
 def test_only_counted_points_are_sent():
     seen = []
     problem = js.Problem.from_host(lambda x: seen.append(x) or ridge(x), -5, 5, dim=2)
-    result = solve(problem, trials=5, target=0.05)
+    result = js.run(js.LSHADE(pop_size=12), problem, 0, max_evals=300, trials=5, target=0.05)
     assert len(set(result.evals.tolist())) > 1
     assert result.evals.sum() == len(seen)
     assert all(type(x) is np.ndarray for x in seen)
@@ -48,12 +48,14 @@ def test_every_way_of_calling_gives_the_same_result_from_one_compilation(compila
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_worker_processes():
     parent = os.getpid()
     problem = js.Problem.from_host(lambda x: float(os.getpid() == parent), 0, 1, dim=2, workers=2)
     assert solve(problem).history.mean_f.max() == 0
 
 
+@pytest.mark.slow
 def test_float64_by_a_context_keeps_every_bit():
     with jax.enable_x64(True):
         problem = js.Problem.from_host(
@@ -163,6 +165,7 @@ def test_a_vector_is_refused():
         solve(js.Problem.from_host(lambda x: x, -5, 5, dim=2))
 
 
+@pytest.mark.slow
 def test_ioh_problems(float64):
     sphere = ioh.get_problem(1, 3, 2)
     result = js.run(SMALL, sphere, 0, max_evals=1500)

@@ -31,17 +31,17 @@ def test_the_map_is_uniform_in_the_logarithm_and_exact_on_the_bounds():
     np.testing.assert_allclose(space.decode(space.encode(x)), x, rtol=1e-13)
 
 
-def test_the_compiled_map_is_the_same_and_has_the_right_slopes(dtype):
+def test_the_compiled_map_is_the_same_and_has_the_right_gradients(dtype):
     @jax.jit
     def mapped(task, fractions):
         points = jnp.vstack([task.box.lower, task.box.at(fractions), task.box.upper])
         return task.decode(points), jax.grad(lambda u: task.decode(u).sum())(points)
 
-    x, slopes = map(np.asarray, mapped(SingleTask.of(MIXED), np.full(5, 0.3, dtype)))
+    x, gradients = map(np.asarray, mapped(SingleTask.of(MIXED), np.full(5, 0.3, dtype)))
     space = coordinates_of(MIXED)
     np.testing.assert_allclose(x[1], space.decode(0.7 * space.lower + 0.3 * space.upper), 1e-4)
     np.testing.assert_array_equal(x[[0, 2]], space.decode([space.lower, space.upper]).astype(dtype))
-    np.testing.assert_allclose(slopes[:, :3], x[:, :3] * [1, 0, 0] + [0, 0, 1], 1e-6)
+    np.testing.assert_allclose(gradients[:, :3], x[:, :3] * [1, 0, 0] + [0, 0, 1], 1e-6)
 
 
 def circuit(**options):
@@ -56,6 +56,7 @@ def circuit(**options):
     return js.Problem(misfit, [1e-3, 1e-3, 1e-15], [1e6, 1e9, 1.0], **options)
 
 
+@pytest.mark.slow
 def test_a_fit_over_many_decades_in_a_list_with_its_linear_twin():
     start, problems = [1.0, 10.0, 1e-5], [circuit(log=True), circuit()]
     result = js.run("de", problems, 0, steps=200, trials=4, x0=start, positions=True, history=2)

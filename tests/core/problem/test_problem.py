@@ -92,6 +92,7 @@ def test_replace_checks_again_and_forgets_a_stale_optimum():
         problem.replace(lower=200)
 
 
+@pytest.mark.slow
 def test_import_is_light():
     python(
         "-c",

@@ -49,6 +49,7 @@ def test_evolution_alone_finds_the_deepest_of_many_valleys():
     assert result.fun < 1e-4
 
 
+@pytest.mark.slow
 def test_a_large_smooth_problem_gets_the_budget_that_it_needs():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(100, 100)))[0]
     matrix = np.logspace(0, 2, 100)[:, None] * rotation

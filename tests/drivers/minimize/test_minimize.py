@@ -316,8 +316,13 @@ def test_a_problem_with_pytree_bounds_to_maximise():
     assert (result.fun, result.x["a"]) == pytest.approx((3, 1), abs=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("problem", js.problems.suite("engineering"), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "problem",
+    [
+        pytest.param(p, id=p.name, marks=pytest.mark.full if index % 3 else pytest.mark.slow)
+        for index, p in enumerate(js.problems.suite("engineering"))
+    ],
+)
 def test_designs(problem):
     result = minimize(problem, max_evals=30_000)
     assert result.success

@@ -263,6 +263,7 @@ def test_every_way_of_spreading_gives_one_answer():
             )
 
 
+@pytest.mark.slow
 def test_processes():
     options = {"updating": "deferred", "rng": 0, "maxiter": 2}
     results = [de(lambda x: 1 + x @ x, BOX, workers=count, **options) for count in (1, 2)]

@@ -22,7 +22,7 @@ OF_THE_FUNCTION = [
     if name.startswith("test")
     and re.search(r"\bdifferential_evolution[(,]", inspect.getsource(test))
 ]
-SLOW = ("test_L1", "test_L8", "test_integrality", "test_strategy_fn")
+SLOW = ("test_L1", "test_L2", "test_L3", "test_L8", "test_integrality", "test_strategy_fn")
 CASES = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in OF_THE_FUNCTION]
 
 
