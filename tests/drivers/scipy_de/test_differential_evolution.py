@@ -128,7 +128,7 @@ def test_a_masked_value_is_nan(options):
         {"popsize": -1},
         {"maxiter": -1},
         {"mutation": [0.9, 0.5, 0.7]},
-        {"constraints": {Bounds(-9, 0.5)}, "polish": True},
+        {"constraints": {LinearConstraint([1, 1], ub=9)}, "polish": True},
     ],
     ids=lambda options: next(iter(options)),
 )
