@@ -16,6 +16,7 @@ import re
 import threading
 import uuid
 import warnings
+from collections.abc import Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ import cloudpickle
 import jax
 
 from jaxopt_swarm.backend.compile import is_plain, plain_jax
+from jaxopt_swarm.core.fingerprint.digests import Digests, differing
 from jaxopt_swarm.core.host.callback import failures_raised
 from jaxopt_swarm.core.problem.problem import Problem, hosts_of
 from jaxopt_swarm.core.search.algorithm import Algorithm
@@ -62,6 +64,9 @@ class _Prepared(NamedTuple):
 
     grid_job: GridJob
     plan: Plan
+    # What the host functions reached when the job arrived, and what could not be compared then.
+    digests: Sequence[tuple[Problem, Digests]] = ()
+    doubts: Sequence[str] = ()
 
     def run(self, blocks: list[TrialRange]) -> list[tuple[TrialRange, Result]]:
         finished = run_blocks([self.grid_job.to_run(self.plan, blocks)], TrialCounter(0, None))
@@ -75,6 +80,8 @@ class _Prepared(NamedTuple):
 _SUBMITTED: dict[str, _Prepared] = {}
 _RECEIVED: dict[str, _Prepared] = {}
 _PREPARING = threading.Lock()
+# The values that host functions have changed in this worker, such as a module's count of calls.
+_VARYING: set[str] = set()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,8 +126,7 @@ def run_on(
         if differences and differences not in reported:
             reported.add(differences)
             warnings.warn(
-                f"A worker differs from this process in {differences}. Its trials may differ from "
-                "those that this process would give.",
+                f"A worker's trials may differ from those of this process: {differences}.",
                 stacklevel=2,
             )
         for block, result in results:
@@ -204,12 +210,12 @@ def _run_in_worker(
         if wanted["JAXOPT_SWARM_PLAIN"]:
             stack.enter_context(plain_jax())
         differences = {
-            name: f"{name} ({value!r} there, {wanted.get(name)!r} here)"
+            name: f"{name} is {value!r} there and {wanted[name]!r} here"
             for name, value in _settings().items()
             if value != wanted.get(name, value)
         }
         for name in differences.keys() & {"jaxopt_swarm", "jax"}:
-            raise RuntimeError(f"A worker has another version of {differences[name]}.")
+            raise RuntimeError(f"A worker needs the same versions as you, but {differences[name]}.")
         with _PREPARING:
             if request.key not in _SUBMITTED and request.key not in _RECEIVED:
                 _RECEIVED[request.key] = _prepare(request)
@@ -218,7 +224,7 @@ def _run_in_worker(
             prepared = _SUBMITTED.get(request.key) or _RECEIVED[request.key]
             # With no blocks this only compiles, which the worker's other threads then need not do.
             prepared.run([])
-        return prepared.run(blocks), ", ".join(differences.values())
+        return prepared.run(blocks), "; ".join([*differences.values(), *prepared.doubts])
 
 
 def _prepare(request: _Request) -> _Prepared:
@@ -231,13 +237,26 @@ def _prepare(request: _Request) -> _Prepared:
     found = {"algorithms": _describe(algorithms, problems)}
     tasks = {label: SingleTask.of(problem) for label, problem in problems.items()}
     found["problems"] = identity.of_problems(problems, tasks, stored=True)
+    for earlier in _RECEIVED.values():
+        for problem, before in earlier.digests:
+            _VARYING.update(differing(before, identity.digests_of(problem) or before))
+    doubts = []
     for axis, entries in found.items():
         for label, entry in entries.items():
-            if change := identity.difference(manifest[axis][label], entry, settings["dtype"]):
+            change, open_points = identity.compare(
+                manifest[axis][label], entry, settings["dtype"], _VARYING
+            )
+            doubts += [f"for {label!r}, {point}" for point in open_points]
+            if change:
                 raise RuntimeError(
                     f"A worker's copy of {label!r} differs from yours: {change}. Workers import "
                     f"modules for themselves, and do not see later changes. {_SEND_BY_VALUE}"
                 )
     (grid_job,) = jobs.make_jobs(algorithms, problems, tasks, settings, None, request.accelerated)
     plan = jobs.plan_for(grid_job, request.planned_trials)
-    return _Prepared(grid_job, plan._replace(layout=request.layout))
+    digests = [
+        (problems[label], entry["code"]["digests"])
+        for label, entry in found["problems"].items()
+        if tasks[label].host is not None
+    ]
+    return _Prepared(grid_job, plan._replace(layout=request.layout), digests, doubts)

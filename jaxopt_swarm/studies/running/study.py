@@ -14,7 +14,7 @@ from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.host.callback import failures_raised
-from jaxopt_swarm.core.problem.problem import hosts_of
+from jaxopt_swarm.core.problem.problem import Problem, hosts_of
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.drivers.progress import Progress, TrialCounter, progress_bar
 from jaxopt_swarm.drivers.run.job import DEFAULT_HISTORY
@@ -151,7 +151,7 @@ def study(
                     group.check()
 
         if out is not None:
-            return _stored_study(Folder(out), asked, group, fill, redone, shown)
+            return _stored_study(Folder(out), asked, problems, group, fill, redone, shown)
         fill(table := dataset.Table(asked), None)
         return table.dataset().assign_attrs(reused_trials=0)
 
@@ -159,16 +159,19 @@ def study(
 def _stored_study(
     folder: Folder,
     asked: Manifest,
+    problems: Mapping[str, Problem],
     group: ProcessGroup,
     fill: Callable[[dataset.Table, Folder], None],
     redone: list[str],
     shown: bool,
 ) -> "xr.Dataset":
     group.agree_on(identity.digest(asked))
-    with folder.locked() if group.is_leader else contextlib.nullcontext():
+    with contextlib.ExitStack() as stack:
         if group.is_leader:
+            stack.enter_context(folder.locked())
             if redone:
                 folder.forget(redone, asked)
+            stack.enter_context(folder.watching(asked, problems))
             stored = _extended(folder, asked)
             table = folder.table(asked)
             folder.write_manifest(stored)

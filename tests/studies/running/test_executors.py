@@ -21,7 +21,12 @@ from jaxopt_swarm.backend.compile import compilations
 from tests.studies.running.test_study import OTHER, PSO, study
 
 pytestmark = [pytest.mark.xdist_group("study"), pytest.mark.filterwarnings("error:A worker")]
-_COMPILED = []
+_COMPILED, _CALLS = [], []
+
+
+def counting(x):
+    _CALLS.append(1)
+    return x @ x
 
 
 def count_compilations():
@@ -152,6 +157,15 @@ def test_a_workers_outdated_module_is_refused(pool, tmp_path, monkeypatch, pose)
 
 
 @pytest.mark.slow
+def test_a_count_that_a_worker_keeps_in_its_module_does_not_stop_the_study(pool):
+    problem = js.Problem.from_host(counting, -1, 1, dim=2)
+    with pytest.warns(UserWarning, match="_CALLS differs, but it varies"):
+        shared = study([PSO, OTHER], problem, trials=2, executor=pool)
+    assert _CALLS == []
+    xr.testing.assert_equal(shared, study([PSO, OTHER], problem, trials=2))
+
+
+@pytest.mark.slow
 def test_a_worker_takes_the_callers_settings_or_says_that_it_differs(pool):
     drawn = js.Problem(lambda x: x @ jax.random.normal(jax.random.key(0), (2,)), -1, 1, dim=2)
     with jax.threefry_partitionable(False):
@@ -159,7 +173,7 @@ def test_a_worker_takes_the_callers_settings_or_says_that_it_differs(pool):
     change = "import jax; jax.config.update('jax_random_seed_offset', {})"
     pool.submit(exec, change.format(1)).result()
     try:
-        with pytest.warns(UserWarning, match=r"jax_random_seed_offset \(1 there, 0 here\)"):
+        with pytest.warns(UserWarning, match=r"jax_random_seed_offset is 1 there and 0 here"):
             study(problems="sphere", executor=pool)
     finally:
         pool.submit(exec, change.format(0)).result()
