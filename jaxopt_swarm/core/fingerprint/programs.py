@@ -130,9 +130,6 @@ def _trace_once(function: Callable[..., PyTree], arguments: PyTree) -> Traced:
     return Traced(constants=list(closed.consts), program=program)
 
 
-global_generators = draws.states
-
-
 def _same_array(first: Any, second: Any) -> bool:
     if first is second or is_traced((first, second)):
         return True

@@ -37,7 +37,6 @@ if TYPE_CHECKING:
 Manifest = dict[str, Any]
 _SECONDS_FOR_PIECES_TO_APPEAR = 120
 _CLASSIC_NETCDF = b"CDF"
-_MOST_DOUBTS_SHOWN = 8
 _AXES = ("algorithms", "problems")
 
 
@@ -102,7 +101,7 @@ class Folder:
         if (stored := self.manifest()) and (doubts := self._doubts(stored, asked)):
             _warn(
                 f"The trials in {self.path} are reused, but their functions could not be shown to "
-                f"be unchanged: {'; '.join(doubts[:_MOST_DOUBTS_SHOWN])}. If you have changed "
+                f"be unchanged: {'; '.join(doubts)}. If you have changed "
                 "anything that affects the results, use another folder, or redo= for an algorithm."
             )
 
@@ -151,7 +150,7 @@ class Folder:
     def _doubts(self, stored: Manifest, asked: Manifest) -> list[str]:
         """Raise if two manifests disagree where they overlap. Return what cannot be compared."""
         dtype = self._readable(stored)["settings"]["dtype"]
-        varying, doubts = self._read_varying(), []
+        varying, doubts = self._read_varying(), dict[str, list[str]]()
         if found := first_difference(stored["settings"], asked["settings"]):
             raise self._refusal(found)
         for axis in _AXES:
@@ -160,8 +159,9 @@ class Folder:
                 change, unsure = identity.compare(*entries, dtype, varying.get(label, ()))
                 if change:
                     raise self._refusal(f"for {label!r}, {change}", axis == "algorithms")
-                doubts += [f"for {label!r}, {doubt}" for doubt in unsure]
-        return doubts
+                for doubt in unsure:
+                    doubts.setdefault(doubt, []).append(repr(label))
+        return [f"for {', '.join(labels)}, {doubt}" for doubt, labels in doubts.items()]
 
     def joined(self, stored: Manifest, asked: Manifest) -> Manifest:
         """The union of two manifests, which must agree wherever they overlap."""

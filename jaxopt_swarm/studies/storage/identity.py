@@ -193,7 +193,7 @@ def compare(
         return Comparison(None, [])
     if "digests" not in before or "digests" not in now:
         change = _EDITED if old_digests.differ(before, now) else None
-        return Comparison(change, ["not all its code and data were recorded, as in old releases"])
+        return Comparison(change, ["the folder did not record all code and data"])
     changed, doubts = digests.compare(before["digests"], now["digests"], varying)
     if changed and not probes.size:
         return Comparison(f"{_EDITED} ({', '.join(changed[:3])})", [])

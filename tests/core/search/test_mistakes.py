@@ -168,6 +168,7 @@ def test_options_are_what_they_seem():
         Annotated(g0=-1)
 
 
+@pytest.mark.slow
 def test_evaluations_are_counted_and_an_edit_is_noticed(monkeypatch, compilations):
     def go():
         result = js.run(Twice(), SPHERE, 0, max_evals=15, x0=np.full((3, 2), 64.0))

@@ -83,6 +83,7 @@ def test_a_root_finder_in_the_objective_compiles_once(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_without_jit_the_users_code_sees_numbers():
     seen = []
 
@@ -101,6 +102,7 @@ def test_without_jit_the_users_code_sees_numbers():
     assert seen == [8, 6, 1, 4, 3]
 
 
+@pytest.mark.slow
 def test_new_arrays_and_a_new_lambda_compile_nothing(compilations):
     model = Model()
     model.target = np.zeros(2)
@@ -113,6 +115,7 @@ def test_new_arrays_and_a_new_lambda_compile_nothing(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_every_driver_sees_a_change():
     model, few = Model(), js.RandomSearch(pop_size=3)
     problem = js.Problem(model.loss, -5, 5, dim=2, ineq=lambda x: x[0] - model.target[0])
@@ -252,7 +255,7 @@ def test_a_traced_value_that_a_schedule_closes_over_keeps_the_call_inline():
     assert planned(0.5) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_many_large_trials_share_a_launch_in_turn(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 2)
     t = np.linspace(0, 1, 300_000, dtype="f")

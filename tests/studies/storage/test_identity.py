@@ -65,6 +65,7 @@ def test_a_comment_is_no_change_and_reuse_is_told(study, capsys):
     assert "Reusing 8 of 8 trials" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_after_an_upgrade_it_resumes_and_still_notices(study, monkeypatch):
     study()
     monkeypatch.setattr(identity, "_tracer", lambda: "another release")
@@ -90,7 +91,7 @@ def test_redo_replaces_one_algorithm(study, tmp_path):
     xr.testing.assert_equal(js.load(tmp_path / "out").sel(algorithm=after.algorithm), after)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_a_stored_study_of_users_code_resumes(study, tmp_path, version):
     shutil.copytree(DATA / f"study_of_mine_v{version}", tmp_path / "out")
     stored = js.load(tmp_path / "out")
@@ -99,7 +100,7 @@ def test_a_stored_study_of_users_code_resumes(study, tmp_path, version):
     if version == 2:
         with pytest.raises(ValueError, match=r"'hosted'.*has changed"):
             study(SOURCE.replace(*EDITS["hosted"]))
-    with pytest.warns(UserWarning, match="for 'traced', not all its code and data were recorded"):
+    with pytest.warns(UserWarning, match="'traced', 'hosted', .* did not record all"):
         extended = study(trials=3)
     assert extended.attrs["reused_trials"] == 8
     xr.testing.assert_equal(extended.isel(trial=slice(2)), stored)
