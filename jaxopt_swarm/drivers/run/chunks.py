@@ -59,8 +59,8 @@ def run_blocks(
             yield from ((number, block, result) for block, result in finished)
 
     try:
-        for number, (job, plan, blocks, *problems) in enumerate(jobs):
-            waiting.append((number, Runner(job, plan, pool), blocks, (problems or [None])[0]))
+        for number, (job, plan, blocks, problems) in enumerate(jobs):
+            waiting.append((number, Runner(job, plan, pool), blocks, problems))
             if len(waiting) > ahead:
                 yield from oldest()
         while waiting:
@@ -75,7 +75,7 @@ def _checked(
     """If a winner fails its check, the blocks that have not ended run again by plain JAX."""
     remaining, before, job = dict.fromkeys(blocks), counter.finished, runner.job
     # The plain path is what the tuned one is checked against, and a callback would see the check.
-    is_checked = runner.plan.is_tuned and not runner.plan.calls_python and problems
+    is_checked = runner.plan.is_tuned and not runner.plan.calls_python
 
     @functools.lru_cache(maxsize=1)
     def check_of(index: int) -> Recheck | None:

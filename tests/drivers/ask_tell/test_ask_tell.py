@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from tests.support import EVERY_ALGORITHM, ROOT, assert_same_bits
+from tests.support import EVERY_ALGORITHM, ROOT, assert_same_bits, slow
 
 OUTSIDE = js.Problem(None, -5, 5, dim=3)
 SPARROW = js.Sparrow(pop_size=10)
@@ -107,6 +107,16 @@ def test_bad_files_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(ValueError, match="damaged"):
         js.AskTell.load(path, SPARROW, OUTSIDE)
+
+
+@pytest.mark.parametrize("stored", ["hho_v1", slow("hho_v2"), slow("lshade_v1")])
+def test_a_session_with_a_budget_hands_out_the_batch_that_it_was_saved_with(stored):
+    """Its scores may be under way, so a new rule for the horizon must not move those points."""
+    path = ROOT / "tests/data/budgeted_sessions" / stored
+    algorithm = js.algorithms.get(stored.partition("_")[0], pop_size=6)
+    session = js.AskTell.load(f"{path}.npz", algorithm, OUTSIDE)
+    np.testing.assert_allclose(session.ask(), np.loadtxt(f"{path}_pending.txt"), rtol=1e-9)
+    assert 200 - 6 < drive(session).state.evals <= 200
 
 
 def test_a_session_of_format_1_opens():
