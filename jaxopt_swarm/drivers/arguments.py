@@ -19,6 +19,3 @@ def as_algorithm(algorithm: Algorithm | str) -> Algorithm:
         return algorithm
     hint = f"call it, as in {algorithm.__name__}()" if isinstance(algorithm, type) else "see GSA"
     raise TypeError(f"algorithm must be an Algorithm or a name, got {algorithm!r}: {hint}.")
-
-
-from jaxopt_swarm.drivers.budget import read_budget as read_budget  # noqa: E402

@@ -16,7 +16,7 @@ from jaxopt_swarm.core.search.replay_buffer import TOO_MANY, ReplayBuffer
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
 from jaxopt_swarm.core.task.single import SingleTask
-from jaxopt_swarm.drivers.budget import Budget, read_budget
+from jaxopt_swarm.drivers.budget import Budget
 
 # The state, the first batch that had no answers, and which of its rows are live.
 Replayed = tuple[State, Array, Array]
@@ -49,16 +49,8 @@ class Replay:
     """One trial, paused at the batch that it needs scored. It never calls the problem."""
 
     def __init__(
-        self,
-        algorithm: Algorithm,
-        problem: Problem,
-        key: Any,
-        budget: Budget,
-        starts: Any = None,
-        *old: Any,
+        self, algorithm: Algorithm, problem: Problem, key: Any, budget: Budget, starts: Any = None
     ) -> None:
-        if old:
-            budget = read_budget(algorithm, problem.dim, None, old[0])
         shape = SingleTask.scored_elsewhere(problem)
         self._algorithm, self._shape = jax.device_put((algorithm, shape))
         self.budget, self._start, self._eq_tol = budget, (key, starts), problem.eq_tol
