@@ -15,7 +15,7 @@ from jaxopt_swarm.backend.jaxpr.reading import size_in_bytes
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
-from jaxopt_swarm.drivers.run.programs import STEPS_WITHOUT_WAITING, as_launched, lower
+from jaxopt_swarm.drivers.run.programs import STATIC_SEGMENT, as_launched, lower
 
 KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 
@@ -103,7 +103,7 @@ def of_run(algorithm, problems, *, steps, trials, gpu="A100", memory=None, **set
         lowered = lower(_shapes_on(gpu, as_launched(job, layout)), layout)
         begin, advance = (program.compile() for program in lowered)
     chunks = math.ceil(trials / layout.span) * (1 if layout.batched else len(problems))
-    segments = math.ceil(steps / STEPS_WITHOUT_WAITING)
+    segments = math.ceil(steps / STATIC_SEGMENT)
     return _counted([(begin, chunks), (advance, chunks * segments)], steps, started)
 
 

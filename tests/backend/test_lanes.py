@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import jaxprs_in_params
 
 from jaxopt_swarm.backend.compile import traced_for
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.jaxpr.reading import equations
 from jaxopt_swarm.backend.lanes import carry_axes, in_any_lane, map_lanes
 from jaxopt_swarm.base.numerics import take
+from tests.backend.tiers import slow
 
 
 def assorted(value):
@@ -67,6 +68,13 @@ def test_a_function_named_like_a_marker_is_an_ordinary_call():
     np.testing.assert_array_equal(map_lanes(in_any_lane, flags), ~flags)
 
 
+def equations(jaxpr):
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
 @pytest.mark.parametrize("loop", ["scan", "while"])
 def test_loops_keep_the_lane_axis_last(loop):
     """Were JAX to rename a loop's parameters, results would stay right and only speed be lost."""
@@ -78,7 +86,9 @@ def test_loops_keep_the_lane_axis_last(loop):
         )
 
     values = jnp.arange(16.0)
-    (eqn,) = (e for e in equations(jax.make_jaxpr(mapped)(values, 2)) if e.primitive.name == loop)
+    (eqn,) = (
+        e for e in equations(jax.make_jaxpr(mapped)(values, 2).jaxpr) if e.primitive.name == loop
+    )
     assert eqn.outvars[-1].aval.shape == (3, 16)
     np.testing.assert_array_equal(jax.jit(mapped)(values, 2)[:, 0], values**2)
 
@@ -138,7 +148,7 @@ def in_lanes(function, *arrays):
     return traced_for("throughput", mapped, *arrays).lower().compile()(*arrays)
 
 
-@pytest.mark.parametrize("shape", [(5, 1), (5, 3), (20, 31), (3, 67), (2, 1031), (211, 2)])
+@pytest.mark.parametrize("shape", [(5, 1), (3, 67), *slow((5, 3), (20, 31), (2, 1031), (211, 2))])
 def test_reductions_of_any_length(shape):
     def reductions(xp, x):
         return [
@@ -169,7 +179,7 @@ def test_a_nan_or_an_infinity_reaches_its_own_sum_only():
     np.testing.assert_array_equal(largest, x.max(2))
 
 
-@pytest.mark.parametrize("rows", [1, 5, 40])
+@pytest.mark.parametrize("rows", [*slow(1, 5), 40])
 def test_gathers(rows):
     rng = np.random.default_rng(0)
     x, index = rng.normal(size=(16, rows, 3)).astype(np.float32), rng.integers(rows, size=(16, 20))

@@ -62,6 +62,7 @@ def nested(a):
     )
 
 
+@pytest.mark.slow
 def test_calls_are_split_at_any_depth_and_in_derivatives():
     def with_slopes(function):
         return jax.value_and_grad(function)

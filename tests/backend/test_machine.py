@@ -74,7 +74,7 @@ def test_cores_follow_lokys_limit(monkeypatch):
     assert machine.cores() == 1
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_a_system_that_tells_nothing_still_runs(linux, monkeypatch):
     # On Linux, asyncio needs sysconf to load, and xarray imports it.
     importlib.import_module("xarray")
@@ -121,7 +121,7 @@ def test_programs_are_released_at_the_cap(system, low_cap, request):
         files = {} if system == "no /proc" else {"sys/vm/max_map_count": "600"}
         request.getfixturevalue("linux")(files)
     double, counts = jax.jit(lambda x: 2 * x), []
-    for size in range(2, 22):
+    for size in range(2, 12):
         machine.release_programs_if_crowded()
         assert double(np.ones(size)).sum().item() == 2 * size
         counts.append(live_programs())

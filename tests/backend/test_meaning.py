@@ -14,6 +14,7 @@ from jaxopt_swarm.backend.compile import traced_for
 from jaxopt_swarm.backend.lanes import map_lanes
 from tests.backend import random_programs as steps
 from tests.backend.random_programs import EXACT, chain, disagreement, edge_inputs
+from tests.backend.tiers import full, slow
 
 ROUNDED = [steps.sine, steps.elementary, steps.long_total, steps.long_running_total]
 MOVES = [steps.choice, steps.layout, steps.rows, steps.dynamic_update]
@@ -52,7 +53,16 @@ def packed(seed, pack):
     return programs, inputs, labels
 
 
-@pytest.mark.parametrize("pack", PACKS)
+@pytest.mark.parametrize(
+    "pack",
+    [
+        "complex",
+        "complex powers",
+        "inverse functions",
+        *slow("float32", "integers"),
+        *full("float64", "narrow"),
+    ],
+)
 @pytest.mark.parametrize("seed", range(int(os.getenv("LANES_SEEDS", "1"))))
 def test_random_programs(seed, pack):
     programs, inputs, labels = packed(seed, pack)
@@ -113,6 +123,7 @@ def test_mutable_arrays_callbacks_and_a_local_precision():
     np.testing.assert_allclose(tuned(called_back, x), 51, 1e-5)
 
 
+@pytest.mark.slow
 def test_run_clamps_a_row_beyond_a_table():
     table = jnp.array([[10.0 + k, 0] for k in range(8)])
     problem = js.Problem(lambda x: table[jnp.ceil(x).astype(int)][:, 0].sum(), 0, 8, dim=2)
@@ -121,6 +132,7 @@ def test_run_clamps_a_row_beyond_a_table():
     assert result.best_f.max() <= 22
 
 
+@pytest.mark.full
 def test_run_fits_a_complex_power():
     frequencies = np.logspace(-1, 1, 32, dtype=np.float32)
     measured = (1 + 2j * frequencies) ** -0.7
@@ -135,8 +147,16 @@ def test_run_fits_a_complex_power():
 @pytest.mark.parametrize(
     ("function", "expected"),
     [
-        (lambda x: jnp.full((20, 1000), 1 + x[0], jnp.bfloat16).cumsum(1)[0, -1], 1000),
-        (lambda x: jnp.full((20, 10_000), 0.1 + x[0]).cumsum(1)[0, -1], 1000),
+        pytest.param(
+            lambda x: jnp.full((20, 1000), 1 + x[0], jnp.bfloat16).cumsum(1)[0, -1],
+            1000,
+            marks=pytest.mark.full,
+        ),
+        pytest.param(
+            lambda x: jnp.full((20, 10_000), 0.1 + x[0]).cumsum(1)[0, -1],
+            1000,
+            marks=pytest.mark.slow,
+        ),
         (lambda x: jnp.arctan2(jnp.sin(-x), -1).mean(), -np.pi),
     ],
     ids=["narrow cumsum", "long cumsum", "signed zero"],

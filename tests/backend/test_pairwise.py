@@ -19,14 +19,14 @@ def _platform(request, float64):
         yield
 
 
-@pytest.mark.parametrize("count", [0, 40, 71])
-def test_sum_first_and_its_gradient(count):
+def test_sum_first_and_its_gradient():
     def total(x, count):
         return pairwise.sum_first(lambda index: x[index] ** 2, count, len(x))
 
-    np.testing.assert_allclose(jax.jit(total)(X, count), np.sum(X[:count] ** 2, axis=0))
-    slope = jax.grad(lambda x: total(x, count).sum())(X)
-    np.testing.assert_allclose(slope, 2 * X * (np.arange(71) < count)[:, None])
+    value, gradient = jax.jit(total), jax.jit(jax.grad(lambda x, count: total(x, count).sum()))
+    for count in (0, 40, 71):
+        np.testing.assert_allclose(value(X, count), np.sum(X[:count] ** 2, axis=0))
+        np.testing.assert_allclose(gradient(X, count), 2 * X * (np.arange(71) < count)[:, None])
 
 
 def test_pulls_weighted_by_distance_far_from_the_origin():

@@ -226,7 +226,7 @@ def test_an_objective_that_calls_diffrax_runs_batched_and_its_errors_surface():
         fit(100)
 
 
-@pytest.mark.slow
+@pytest.mark.full
 def test_an_objective_that_calls_optimistix_runs_in_a_chunk_of_lanes():
     optimistix = pytest.importorskip("optimistix")
 

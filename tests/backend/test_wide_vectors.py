@@ -19,6 +19,7 @@ from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import Layout
 from jaxopt_swarm.drivers.run.programs import whole_chunk
 from jaxopt_swarm.problems.registry import is_scalable
+from tests.backend.tiers import full, slow
 
 pytestmark = pytest.mark.skipif(
     not compat.WIDE_VECTORS_CAN_BE_WRONG, reason="Every program gets wide vectors."
@@ -81,7 +82,7 @@ def everything(x):
     return elementwise(x) + structured(x)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [*slow("float32"), *full("float64")], indirect=True)
 def test_every_listed_operation_is_right_in_wide_vectors(dtype):
     rng = np.random.default_rng(0)
     x = (rng.normal(size=(64, 16)) * 4.0 ** rng.integers(-3, 4, (64, 16))).astype(dtype)
@@ -130,15 +131,20 @@ def assert_all_listed(programs):
     assert not {name: found for name, found in unlisted.items() if found}
 
 
-@pytest.mark.slow
-def test_built_in_algorithms_keep_wide_vectors():
+SAMPLE = ["lshade", "sfa"]
+
+
+@pytest.mark.parametrize(
+    "name", [*slow(*SAMPLE), *full(*(name for name in js.algorithms.names() if name not in SAMPLE))]
+)
+def test_built_in_algorithms_keep_wide_vectors(name):
     def chunk(name):
         job = make_job(name, [js.problems.get("rastrigin", 5)], 0, steps=10, max_evals=None)
         layout = Layout(16, None, "throughput", lanes=True)
         whole = functools.partial(whole_chunk, layout=layout, steps=None, remat=False)
         return survey(jax.make_jaxpr(whole)(job, np.int32(0), np.int32(0)).jaxpr)
 
-    assert_all_listed({name: chunk(name) for name in js.algorithms.names()})
+    assert_all_listed({name: chunk(name)})
 
 
 def test_built_in_problems_keep_wide_vectors():

@@ -2,7 +2,6 @@
 
 import math
 import weakref
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,18 +9,6 @@ from jax import Array
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxopt_swarm.backend import compat
-
-
-def equations(closed: Any) -> Iterator[JaxprEqn]:
-    """All the equations of a closed jaxpr, those inside calls and control flow included."""
-    seen, pending = set(), [closed.jaxpr]
-    while pending:
-        current = pending.pop()
-        if id(current) not in seen:
-            seen.add(id(current))
-            for eqn in current.eqns:
-                yield eqn
-                pending.extend(jaxprs_in_params(eqn.params))
 
 
 def bind(eqn: JaxprEqn, *operands: Any) -> list[Array]:

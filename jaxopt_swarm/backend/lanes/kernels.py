@@ -19,18 +19,11 @@ Combine = Callable[[Array, Array], Array]
 
 # The most terms that one kernel adds up in straight-line code.
 MOST_TERMS = 64
-# Choosing among this few rows is cheaper than gathering them.
-_FEW_ROWS = 6
 
 
 def barrier(value: Any) -> Any:
     """Make XLA store the value in memory. See `compat.DROP_BARRIERS_PASS` for when it does not."""
     return lax.optimization_barrier(value)
-
-
-def joined(arrays: list[Array], axis: int) -> Array:
-    """Concatenate by plain copies. A pad, or a fused concatenation, branches on every element."""
-    return barrier(lax.concatenate(barrier(arrays), axis))
 
 
 def fold(combine: Combine, array: Array, axis: int, terms: int) -> Array:
@@ -70,13 +63,7 @@ def gather_rows(array: Array, index: Array) -> Array:
     rows, *row_shape, _ = array.shape
     last = np.array(min(rows - 1, jnp.iinfo(index.dtype).max), index.dtype)
     index = lax.clamp(np.zeros_like(last), index, last).astype(np.int32)
-    shape = (*index.shape[:-1], *row_shape, index.shape[-1])
     index = index.reshape(*index.shape[:-1], *[1] * len(row_shape), -1)
-    if rows <= _FEW_ROWS:
-        chosen = jnp.broadcast_to(array[0], shape)
-        for row in range(1, rows):
-            chosen = jnp.where(index >= row, array[row], chosen)
-        return chosen
     within = lax.iota(np.int32, array.size // rows).reshape(array.shape[1:])
     return take(array.ravel(), index * within.size + within)
 
@@ -90,19 +77,6 @@ def scatter_rows(array: Array, index: Array, rows: Array) -> Array:
     places, rows = barrier((places.reshape(-1, 1), rows.reshape(-1, 1)))
     numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
     return lax.scatter(array.ravel(), places, rows, numbers, mode="drop").reshape(array.shape)
-
-
-def running_counts(array: Array) -> Array:
-    """Cumulative sums of integers along the first axis: of 16 terms, then of 16 such sums, ..."""
-    length, stride = len(array), 1
-    while stride < length:
-        reach = min(15, (length - 1) // stride) * stride
-        padded = joined([jnp.zeros((reach, array.shape[1]), array.dtype), array], 0)
-        array = barrier(
-            sum(padded[start : start + length] for start in range(0, reach + 1, stride))
-        )
-        stride *= 16
-    return array
 
 
 def slices(array: Array, axis: int) -> list[Array]:

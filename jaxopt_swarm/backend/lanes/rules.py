@@ -33,7 +33,7 @@ _UNFUSED = LAPACK | names(
     """argmax argmin concatenate cummax cummin cumprod cumsum dot_general gather pad
     scatter scatter-add scatter-max scatter-min sort stack"""
 )
-_VIEWS = names("copy dynamic_slice slice split squeeze transpose unstack")
+_VIEWS = names("copy dynamic_slice reshape slice split squeeze transpose unstack")
 _SPECIAL_PARAMS = names("accuracy out_sharding sharding")
 _FLOATS = (np.float32, np.float64)
 _COMBINE = {
@@ -51,7 +51,7 @@ _LIGHT, _HEAVY = 8, 1000
 _MOST_COPIES, _MOST_COPIED_WORK = 12, 120
 # With fewer elements in a trial than this, a kernel's launch costs more than its scalar loop.
 _SMALL = 40
-# With fewer, the C library's logarithm costs less than compiling ours.
+# With fewer elements than this, the C library's logarithm costs less than compiling ours.
 _FEW_LOGARITHMS = 16
 
 
@@ -101,7 +101,7 @@ def apply(eqn: JaxprEqn, values: list[Value], width: int) -> list[Value]:
 
 
 def _is_ordinary(eqn: JaxprEqn) -> bool:
-    """Whether the rules may assume arrays with elements, in this precision, and no special wish."""
+    """Whether the rules apply: nonempty arrays, default dtypes and no special parameters."""
     avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     requests = any(eqn.params.get(name) is not None for name in _SPECIAL_PARAMS)
     return not requests and has_default_dtypes(eqn) and all(aval.size for aval in avals)
@@ -136,7 +136,7 @@ def _before_broadcast(value: Value, shape: tuple[int, ...]) -> Value:
 def _elementwise(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
     shape = _shape(eqn)
     values = [_before_broadcast(value, shape) for value in values]
-    # Choosing among cases is the one operation that wants them all at full size.
+    # These two primitives need all their operands at full size.
     keep_scalars = eqn.primitive.name not in ("select_n", "clamp")
     operands = [
         value.array
@@ -163,7 +163,7 @@ def _logarithm(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
 
 
 def _arctangent(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
-    """Of a shared value too, since XLA's own would cost the program its wide vectors."""
+    """Also used for shared values, since XLA's arctangent would rule out wide vectors."""
     (value,) = values
     if eqn.invars[0].aval.dtype not in _FLOATS:  # type: ignore[attr-defined]
         return None
@@ -176,17 +176,6 @@ def _broadcast_in_dim(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
     return Value(lax.broadcast_in_dim(array, (*shape, width), (*axes, len(shape))), True, work)
 
 
-def _reshape(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
-    if eqn.params["dimensions"] is not None:
-        return None
-    return values[0]._replace(array=lax.reshape(values[0].array, (*_shape(eqn), width)))
-
-
-def _squeeze(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
-    """`vmap` would transpose it there and back, and XLA does not always undo that."""
-    return values[0]._replace(array=bind(eqn, values[0].array)[0])
-
-
 def _bitcast(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
     """A cast to a wider type consumes the last axis, even if `vmap` has the lanes there."""
     if len(_shape(eqn)) >= len(values[0].shape):
@@ -197,17 +186,8 @@ def _bitcast(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
 def _concatenate(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
     arrays = [value.broadcast(value.shape, width) for value in values]
     if math.prod(_shape(eqn)) > _SMALL:
-        arrays = kernels.barrier(arrays)  # which leaves a plain copy
+        arrays = kernels.barrier(arrays)  # The concatenation is then a plain copy.
     return _unfused(bind(eqn, *arrays)[0])
-
-
-def _pad(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
-    """Rows added after the last."""
-    (array, fill), (first, *others) = values, eqn.params["padding_config"] or [(0, 0, 0)]
-    if first[0] or first[1] <= 0 or first[2] or any(map(any, others)):
-        return None
-    rows = fill.broadcast((first[1], *array.shape[1:]), width)
-    return Value(kernels.joined([array.broadcast(array.shape, width), rows], 0), True)
 
 
 def _dynamic_update_slice(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
@@ -223,7 +203,7 @@ def _reduce(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
     name, dtype = eqn.primitive.name, value.array.dtype
     rounds = jnp.issubdtype(dtype, jnp.inexact)
     short = _shape(eqn) == () and math.prod(value.shape) <= kernels.MOST_TERMS
-    # XLA has its own ways with narrow and complex types.
+    # Narrow and complex types are left to XLA, which accumulates them differently.
     if short or (rounds and dtype not in _FLOATS) or terms_summed(eqn) == 1 or not axes:
         return Value(_vmapped(eqn, values)[0], True, _HEAVY)
     left = math.prod(value.shape[axis] for axis in axes)
@@ -242,11 +222,8 @@ def _reduce(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
 
 
 def _cumsum(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
-    """A loop along the axis, where each turn has a population's worth of sums to do."""
+    """A loop along the axis, if each iteration has many sums to do."""
     axis, (value,) = eqn.params["axis"], values
-    counts = value.array.dtype == np.int32 and len(value.shape) == 1
-    if counts and not eqn.params["reverse"] and value.shape[0] > 1:
-        return Value(kernels.running_counts(value.array), True)
     if (
         eqn.params["reverse"]
         or not 1 < value.shape[axis] < math.prod(value.shape) / 16
@@ -259,7 +236,7 @@ def _cumsum(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
 
 
 def _gather(eqn: JaxprEqn, values: list[Value], width: int) -> Value | None:
-    """Whole rows, as `numerics.take` asks for them. XLA clamps an index that breaks the promise."""
+    """A gather of whole rows, as in `numerics.take`. Like XLA, it clamps a bad index."""
     array, index = values
     batch, rank = len(index.shape) - 1, len(_shape(eqn))
     if (
@@ -341,10 +318,7 @@ _RULES = {
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
     "log": _logarithm,
-    "pad": _pad,
-    "reshape": _reshape,
     "scatter": _scatter,
     "sin": _sine,
-    "squeeze": _squeeze,
     **dict.fromkeys(_COMBINE, _reduce),
 }

@@ -59,17 +59,6 @@ def while_needed(needed: Callable[[PyTree], Array], step: Step, carry: PyTree) -
     return lax.while_loop(lambda value: in_any_lane(needed(value)), step, carry)
 
 
-def once_if(needed: Array, step: Step, carry: PyTree) -> PyTree:
-    """Apply `step` if any trial needs it. It has no reverse mode.
-
-    XLA updates a loop's carry in place, but copies arrays into and out of a conditional.
-    """
-    begun = (jnp.ones((), bool), carry)
-    return while_needed(
-        lambda loop: loop[0] & needed, lambda loop: (~loop[0], step(loop[1])), begun
-    )[1]
-
-
 def fold_first(
     count: Array,
     combine: Callable[[PyTree, PyTree], PyTree],

@@ -24,8 +24,8 @@ from jaxopt_swarm.backend.loops.control import repeat, while_needed
 from jaxopt_swarm.base.numerics import take
 from jaxopt_swarm.base.pytree import PyTree, is_traced
 
-# The rows in a block: by default, and of a batch that has a mask.
-ROWS, _LIVE_ROWS = 16, 8
+# The rows in a block, by default.
+ROWS = 16
 # An array no larger than this stays in a core's cache.
 CACHED_BYTES = 2**20
 # A block has a few arrays alive at once.
@@ -190,8 +190,7 @@ def map_live(function: Callable[..., PyTree], live: Array, *batches: Array | Non
     function = jax.jit(function)
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*_row(batches, 0))
     if not calls_python(jaxpr):
-        count = jnp.max(jnp.where(live, lax.iota(np.int32, len(live)) + 1, 0))
-        return _map_blocks(function, batches, count, _LIVE_ROWS)
+        return jax.vmap(function)(*batches)
 
     def call_or_skip(inputs: tuple[Array, PyTree]) -> PyTree:
         zeros = jax.tree.map(jnp.zeros_like, shapes)
@@ -216,16 +215,12 @@ def map_cached(
         return jax.vmap(function)(*batches)
     most = max(_BLOCK_BYTES // row_bytes, 1)
     size = max(rows for rows in range(1, most + 1) if length % rows == 0)
-    return _map_blocks(function, batches, length, size)
 
-
-def _map_blocks(function: Callable[..., PyTree], batches: PyTree, count: Any, size: int) -> PyTree:
     def body(block: Block, _: None) -> tuple[None, PyTree]:
         return None, jax.vmap(function)(*block.of(batches))
 
-    length = len(jax.tree.leaves(batches)[0])
     return by_platform(
-        cpu=lambda: scan_blocks(body, None, count, length, size=size)[1],
+        cpu=lambda: scan_blocks(body, None, length, length, size=size)[1],
         accelerator=lambda: jax.vmap(function)(*batches),
     )
 
