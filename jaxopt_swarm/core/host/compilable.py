@@ -64,7 +64,8 @@ class CompilableFunction(HostFunction):
         self._dtype: str | None = None  # in which it is called, if not in JAX's setting
         self._compiled: Traced | None = None
         self._differentiable: bool | None = None
-        self._has_worked = self.was_compiled = False
+        self._surroundings: Any = None  # the last snapshot of all that it can reach
+        self._was_called = self.was_compiled = False
         reasons = {
             "it is vectorized": self._batch_axis is not None,
             "it runs on workers": options.get("workers", 1) != 1,
@@ -157,7 +158,7 @@ class CompilableFunction(HostFunction):
             return np.asarray(jitted(_on_batch, "plain")(self._compiled, x, serials), float)
 
     def _call(self, points: Any) -> Any:
-        if not self._has_worked:
+        if not self._was_called:
             return self._first_call(points)
         if self._dtype is None and self._like is None and not self._takes_jax:
             return call(self.function, points, *self.args)
@@ -166,7 +167,7 @@ class CompilableFunction(HostFunction):
 
     def _first_call(self, points: Any) -> Any:
         """Find out whether the function needs JAX arrays, or float32."""
-        self._has_worked, spare = True, copy.deepcopy(points)
+        self._was_called, spare = True, copy.deepcopy(points)
         try:
             return self._call(points)
         except (AttributeError, TypeError) as error:

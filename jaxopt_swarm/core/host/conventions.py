@@ -79,7 +79,8 @@ class Constraints:
             return np.zeros(len(values), bool)
         allowed = np.zeros(len(self._lower))
         allowed[self._equal] = self.eq_slack
-        return (self.excess(values) > allowed)[:, keep_all | self._kept].any(axis=1)
+        broken: Any = self.excess(values) > allowed
+        return broken[:, keep_all | self._kept].any(axis=1)
 
     def hold(self, values: np.ndarray) -> bool:
         """Whether one point's values are all exactly within their limits."""

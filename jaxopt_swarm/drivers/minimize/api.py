@@ -153,7 +153,7 @@ def minimize(
         if space.size == max_evals:
             scorer.objective.forbid_compiling("trying every point takes the whole budget")
         evaluator = Evaluator(space, scorer, max_evals, stops, remember=bool(remember))
-        search = Strategy(evaluator, np.random.default_rng(seed), bool(polish) and not noisy)
+        strategy = Strategy(evaluator, np.random.default_rng(seed), bool(polish) and not noisy)
         as_given = functools.partial(box.unflatten, like=problem.lower)
         reporter = Reporter(evaluator, codec_of(problem).point if codec else as_given, seed, noisy)
         if callback is not None:
@@ -161,33 +161,35 @@ def minimize(
         with progress_bar() if progress else contextlib.nullcontext() as update:
             if update is not None:
                 reporter.show_progress(update)
-            reporter.follow(lambda: _search(search, problem, algorithm, seed, starts, noisy))
+            reporter.follow(lambda: _search(strategy, problem, algorithm, seed, starts, noisy))
         return reporter.final()
 
 
 def _search(
-    search: Strategy,
+    strategy: Strategy,
     problem: Problem,
     algorithm: Algorithm | None,
     seed: int,
     starts: np.ndarray | None,
     noisy: bool,
 ) -> noise.Estimate | None:
-    evaluator, budget = search.evaluator, search.evaluator.max_evals
-    budget = int(noise.SEARCH_SHARE * budget) if noisy else budget - search.polish_allowance(budget)
+    evaluator, budget = strategy.evaluator, strategy.evaluator.max_evals
+    budget = (
+        int(noise.SEARCH_SHARE * budget) if noisy else budget - strategy.polish_allowance(budget)
+    )
     if algorithm is not None:
         budget = max(budget, algorithm.population_size(problem.dim))
         run = functools.partial(run_algorithm, evaluator, algorithm, problem, budget, seed, starts)
         if noisy:
-            return noise.estimated(search, run)
+            return noise.estimated(strategy, run)
         converged = run()
-        search.refine(evaluator.best, evaluator.remaining)
+        strategy.refine(evaluator.best, evaluator.remaining)
         if converged:
             raise SearchEnded(CONVERGED)
     elif noisy:
-        return noise.estimated(search, lambda: noise.search_noisy(search, starts, budget))
+        return noise.estimated(strategy, lambda: noise.search_noisy(strategy, starts, budget))
     else:
-        search.run(starts)
+        strategy.run(starts)
     return None
 
 

@@ -30,18 +30,18 @@ class Estimate(NamedTuple):
     error: float  # the standard error of that mean
 
 
-def search_noisy(search: Strategy, starts: np.ndarray | None, budget: int) -> None:
+def search_noisy(strategy: Strategy, starts: np.ndarray | None, budget: int) -> None:
     """The default strategy: one run with a population large enough to average the noise out."""
-    evaluator, space, end = search.evaluator, search.space, search.evaluator.spent + budget
-    starts = search.first_sample(starts)
-    if not search.suits_cmaes:
-        search.evolve(end - evaluator.spent, starts)
+    evaluator, space, end = strategy.evaluator, strategy.space, strategy.evaluator.spent + budget
+    starts = strategy.first_sample(starts)
+    if not strategy.suits_cmaes:
+        strategy.evolve(end - evaluator.spent, starts)
         return
     size = max(budget // (50 + 15 * space.dim), default_pop_size(space.dim))
     gaussian = cmaes.centred_on(space, space.encode(evaluator.best.x), 0.25)
     with evaluator.stage("cmaes", end - evaluator.spent):
         variance = None  # a running estimate of the noise's variance
-        for costs in cmaes.generations(evaluator, search.generator, gaussian, size):
+        for costs in cmaes.generations(evaluator, strategy.generator, gaussian, size):
             centre = space.lower + space.width * cmaes.fold(gaussian.mean)
             one, other = evaluator.score(np.array([centre, centre])).f.tolist()
             sample = (one - other) * (one - other) / 2
@@ -52,9 +52,9 @@ def search_noisy(search: Strategy, starts: np.ndarray | None, budget: int) -> No
                     gaussian.sigma *= _WIDENING
 
 
-def estimated(search: Strategy, run: Callable[[], object]) -> Estimate | None:
+def estimated(strategy: Strategy, run: Callable[[], object]) -> Estimate | None:
     """Run a search, choose among the points that it favoured at the end, and measure that one."""
-    evaluator, stops = search.evaluator, search.evaluator.stops
+    evaluator, stops = strategy.evaluator, strategy.evaluator.stops
     batches: collections.deque[tuple[np.ndarray, np.ndarray]]
     batches = collections.deque(maxlen=_KEPT_BATCHES)
 
@@ -72,16 +72,16 @@ def estimated(search: Strategy, run: Callable[[], object]) -> Estimate | None:
     stops.deadline, estimate = math.inf, None
     rest = min(evaluator.remaining, max(evaluator.spent * (1 / SEARCH_SHARE - 1), 6))
     with evaluator.stage("repeated measurement", rest):
-        candidates = _candidates(search, list(batches), rest / 3)
+        candidates = _candidates(strategy, list(batches), rest / 3)
         estimate = _measure(evaluator, _choose(evaluator, candidates), evaluator.remaining)
     return estimate
 
 
 def _candidates(
-    search: Strategy, batches: list[tuple[np.ndarray, np.ndarray]], allowance: float
+    strategy: Strategy, batches: list[tuple[np.ndarray, np.ndarray]], allowance: float
 ) -> list[np.ndarray]:
     """The means of the last half, the last 15% and the last batch; then the best recent points."""
-    evaluator, space = search.evaluator, search.space
+    evaluator, space = strategy.evaluator, strategy.space
     points = []
     for share in (0.5, 0.15, 0.0):
         late = np.vstack([x for x, _ in batches[-max(int(share * len(batches)), 1) :]])
@@ -91,7 +91,7 @@ def _candidates(
     points = list({point.tobytes(): point for point in points}.values())
     if not evaluator.scorer.constrained:
         return points
-    local = LocalSolver(evaluator, search.generator)
+    local = LocalSolver(evaluator, strategy.generator)
     restored = [local.restore(point, allowance / len(points)) for point in points]
     return [point.x for point in restored if point and point.feasible] or [evaluator.best.x]
 

@@ -1,7 +1,7 @@
 """Making trial points: mutation, crossover, and a fresh draw for what leaves the cube."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -21,23 +21,9 @@ _MUTATIONS: dict[str, tuple[int, Callable[..., np.ndarray]]] = {
 STRATEGIES = [mutation + crossover for mutation in _MUTATIONS for crossover in ("bin", "exp")]
 
 
-class Breeder(Protocol):
-    def begin(self, unit: np.ndarray, x: np.ndarray) -> None:
-        """Start a generation of the population, whose arrays then change in place."""
-
-    def all_trials(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every member's trial, in the cube and as values."""
-
-    def trial(self, member: int) -> tuple[np.ndarray, np.ndarray]:
-        """One member's trial, from the population as it is now."""
-
-    def replaced(self, member: int) -> None:
-        """Note that a member has changed."""
-
-
 def read_strategy(
     strategy: Any, mutation: Any, recombination: float, space: Coordinates, size: int, rng: Any
-) -> Breeder:
+) -> "Breeder":
     F_range = np.ravel(np.asarray(mutation, float))
     if not F_range.size or not np.all((F_range >= 0) & (F_range < 2)):
         raise ValueError(
@@ -69,6 +55,7 @@ class _NamedStrategy:
         self._F_range, self._CR, self._space, self._rng = F_range, CR, space, rng
 
     def begin(self, unit: np.ndarray, x: np.ndarray) -> None:
+        """Start a generation of the population, whose arrays then change in place."""
         self._unit = unit
         self._F = self._rng.uniform(*self._F_range)
         self._others = distinct_others(self._rng, len(unit), self._count)
@@ -79,9 +66,11 @@ class _NamedStrategy:
         self._changed: set[int] = set()
 
     def all_trials(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every member's trial, in the cube and as values."""
         return self._trials, self._values
 
     def trial(self, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """One member's trial, from the population as it is now."""
         if self._reads_best and 0 in self._changed:
             rest = slice(member, None)
             self._trials[rest], self._values[rest] = self._build(rest, self._others[:, rest])
@@ -106,7 +95,7 @@ def distinct_others(rng: np.random.Generator, size: int, count: int) -> np.ndarr
     chosen[0] = np.arange(size)
     draws = (rng.random((count, size)) * (size - 1 - np.arange(count))[:, None]).astype(np.intp)
     for row, draw in enumerate(draws, 1):
-        # A place among those left becomes a member by stepping over those taken.
+        # A draw indexes the members that are left, so it steps over each one already taken.
         for taken in np.sort(chosen[:row], axis=0):
             draw += draw >= taken
         chosen[row] = draw
@@ -159,3 +148,6 @@ class _CustomStrategy:
         if outside.any():
             unit[outside] = self._rng.random(np.count_nonzero(outside))
         return unit, self._space.from_unit(unit)
+
+
+Breeder = _NamedStrategy | _CustomStrategy
