@@ -8,12 +8,15 @@ worker gets which block. A worker traces and compiles a job once, and keeps it f
 import contextlib
 import dataclasses
 import functools
+import io
+import marshal
 import math
 import os
 import pickle
 import queue
 import re
 import threading
+import types
 import uuid
 import warnings
 from collections.abc import Sequence
@@ -97,6 +100,20 @@ class _Request:
     settings: dict[str, Any]
 
 
+class _Pickler(cloudpickle.Pickler):
+    """It keeps the file names of code, by which a library's closures are told from the user's."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+    @classmethod
+    def dumps(cls, value: Any) -> bytes:
+        cls(file := io.BytesIO()).dump(value)
+        return file.getvalue()
+
+
 def as_executor(given: Any) -> Executor:
     """Check the `executor` argument. A Dask client stands for its executor."""
     executor = given.get_executor() if hasattr(given, "get_executor") else given
@@ -167,7 +184,7 @@ def _request(executor: Executor, manifest: Manifest, grid_job: GridJob, trials: 
     plan, pickled = jobs.plan_for(grid_job, trials), b""
     if not isinstance(executor, ThreadPoolExecutor):
         try:
-            pickled = cloudpickle.dumps((grid_job.algorithms, grid_job.problems))
+            pickled = _Pickler.dumps((grid_job.algorithms, grid_job.problems))
         except Exception as error:
             labels = ", ".join([*grid_job.algorithms, *grid_job.problems])
             raise TypeError(

@@ -3,6 +3,7 @@
 import importlib
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -13,11 +14,14 @@ import jax
 import jax.numpy as jnp
 import loky
 import numpy as np
+import optax
 import pytest
 import xarray as xr
 
 import jaxopt_swarm as js
 from jaxopt_swarm.backend.compile import compilations
+from jaxopt_swarm.core.fingerprint.libraries import library_of
+from jaxopt_swarm.studies.running.executors import _Pickler
 from tests.studies.running.test_study import OTHER, PSO, study
 
 pytestmark = [pytest.mark.xdist_group("study"), pytest.mark.filterwarnings("error:A worker")]
@@ -86,6 +90,11 @@ def test_an_error_cancels_the_waiting_blocks_and_keeps_the_finished_ones(tmp_pat
     resumed = study(out=tmp_path)
     assert resumed.attrs["reused_trials"] == 2 * 16
     xr.testing.assert_equal(resumed, study())
+
+
+def test_a_librarys_closure_is_still_the_librarys_after_pickling():
+    schedule = pickle.loads(_Pickler.dumps(optax.linear_schedule(1.0, 0.0, 4)))
+    assert (library_of(schedule), schedule(1)) == ("optax", 0.75)
 
 
 def test_what_cannot_work_is_refused():
