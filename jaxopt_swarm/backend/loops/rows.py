@@ -182,7 +182,7 @@ def map_live(function: Callable[..., PyTree], live: Array, *batches: Array | Non
     A function that calls Python is given the live rows one at a time, and never another.
     """
     if is_eager() and not is_traced(live) and live.any():
-        rows = {i: function(*_row(batches, i)) for i in np.flatnonzero(live)}
+        rows = {int(i): function(*_row(batches, i)) for i in np.flatnonzero(live)}
         zeros = jax.tree.map(jnp.zeros_like, next(iter(rows.values())))
         return jax.tree.map(
             lambda *a: jnp.stack(a), *(rows.get(i, zeros) for i in range(len(live)))
