@@ -23,7 +23,8 @@ class ProcessGroup:
     """All the processes if `share` is set, and otherwise this one alone."""
 
     def __init__(self, share: bool) -> None:
-        self.rank, self.size = (jax.process_index(), jax.process_count()) if share else (0, 1)
+        self.rank: int = jax.process_index() if share else 0
+        self.size: int = jax.process_count() if share else 1
         # Every process calls `study` in the same order, so they agree on this number.
         self._prefix = f"jaxopt_swarm/{next(_STUDY_NUMBERS)}" if self.size > 1 else ""
 
