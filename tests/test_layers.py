@@ -86,7 +86,7 @@ def test_only_the_backend_talks_to_the_compiler():
 
 
 def test_private_names_of_jax_stand_in_one_file():
-    users = [path.name for path in FILES if re.search(r"jax(lib)?\._\w", path.read_text())]
+    users = [path.name for path in FILES if re.search(r"\bjax(lib)?\._[a-z]", path.read_text())]
     assert users == ["compat.py"]
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.algorithms.operators.loops import in_any_lane
+from jaxopt_swarm.algorithms.operators.loops import in_any_trial
 from jaxopt_swarm.kit import (
     Algorithm,
     Members,
@@ -179,7 +179,7 @@ class Polished(Algorithm):
                 if state.max_evals is None
                 else ~stuck & (state.max_evals - state.evals >= reserve)
             )
-            after = lax.cond(in_any_lane(go), iterate, lambda same: same, carry)
+            after = lax.cond(in_any_trial(go), iterate, lambda same: same, carry)
             after = jax.tree.map(lambda new, old: jnp.where(go, new, old), after, carry)
             # The `where` above would make these differ by trial, and they are best shared.
             return (after[0].replace(step=state.step, horizon=state.horizon), *after[1:]), None

@@ -10,9 +10,6 @@ from jax import Array, lax
 from jaxopt_swarm.backend.compile import is_plain
 from jaxopt_swarm.backend.devices import by_platform
 
-# The ninth convergent of tan(x) / x = 1 / (1 - s / (3 - s / (5 - ...))), in powers of s = x^2.
-_LAMBERT = (1, -990, 135135, -4729725, 34459425), (45, -13860, 945945, -16216200, 34459425)
-
 
 def _sin_pi_reduced(t: Array) -> Array:
     """sin(pi t) for |t| <= 1/2, by its Taylor series cut off below rounding error.
@@ -22,7 +19,10 @@ def _sin_pi_reduced(t: Array) -> Array:
     """
     terms = 11 if t.dtype == np.float64 else 7
     series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
-    return _polynomial(series[::-1], t * t) * t
+    total, square = jnp.full_like(t, series[-1]), t * t
+    for coefficient in reversed(series[:-1]):
+        total = total * square + coefficient
+    return total * t
 
 
 @jax.jit
@@ -37,30 +37,6 @@ def sin_pi(x: Array) -> Array:
 def cos_2pi(x: Array) -> Array:
     """cos(2 pi x); exactly 1 at whole numbers and never above it."""
     return 1 - 2 * _sin_pi_reduced(x - jnp.round(x)) ** 2
-
-
-@jax.jit
-def tan_pi_as_fraction(t: Array) -> tuple[Array, Array]:
-    """Two numbers whose ratio is tan(pi t), for |t| <= 1/2. The second is in [0, 1].
-
-    This is Lambert's continued fraction up to pi / 4, and beyond that its reciprocal.
-    """
-    steep = jnp.abs(t) > 0.25
-    angle = math.pi * jnp.where(steep, 0.5 - jnp.abs(t), jnp.abs(t))
-    numerator, denominator = (
-        _polynomial([c / terms[-1] for c in terms], angle * angle) for terms in _LAMBERT
-    )
-    numerator *= angle
-    rise = jnp.where(steep, denominator, numerator)
-    return jnp.where(t < 0, -rise, rise), jnp.where(steep, numerator, denominator)
-
-
-def _polynomial(coefficients: list[float], x: Array) -> Array:
-    """Horner's rule, with the coefficient of the highest power first."""
-    total = jnp.full_like(x, coefficients[0])
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
 
 
 # Each addition waits for the one before it, so several sums are kept going at once.

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.backend import compat, machine
-from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
+from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, summarize
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -93,7 +93,7 @@ def traced_for(
         return _jitted(function, tuple(static), donate, options).trace(*arguments, **static)
 
     # JAX caches the trace, so the function is traced only once for both calls.
-    program = survey(traced().jaxpr.jaxpr)
+    program = summarize(traced().jaxpr.jaxpr)
     return traced(
         wide=compat.wide_vectors_are_safe(program.operations, program.dtypes),
         short_sums=program.longest_sum <= LONGEST_PLAIN_SUM,

@@ -10,7 +10,7 @@ from jaxopt_swarm.backend.compile import is_plain
 
 # No user's function has a name with a dot in it.
 COMPUTED_ONCE = "jaxopt_swarm.computed_once"
-IN_ANY_LANE = "jaxopt_swarm.in_any_lane"
+IN_ANY_TRIAL = "jaxopt_swarm.in_any_trial"
 
 
 def computed_once(value: Array) -> Array:
@@ -22,13 +22,13 @@ def computed_once(value: Array) -> Array:
     return jnp.asarray(value) if is_plain() else _computed_once(value)
 
 
-def in_any_lane(flag: Array) -> Array:
+def in_any_trial(flag: Array) -> Array:
     """Whether `flag` holds in any of the trials that are batched together.
 
     A `cond` on the answer really skips work, where one on `flag` would run both branches. Plain
     JAX gets `flag` itself, so the caller must be right with either.
     """
-    return flag if is_plain() else _in_any_lane(flag)
+    return flag if is_plain() else _in_any_trial(flag)
 
 
 def _jit_named(name: str) -> Callable[[Callable[[Array], Array]], Callable[[Array], Array]]:
@@ -52,8 +52,8 @@ def _computed_once(value: Array) -> Array:
     return lax.div(value, lax.select(never, lax.full_like(value, 2), lax.full_like(value, 1)))
 
 
-@_jit_named(IN_ANY_LANE)
-def _in_any_lane(flag: Array) -> Array:
+@_jit_named(IN_ANY_TRIAL)
+def _in_any_trial(flag: Array) -> Array:
     return _any_under_vmap(flag)
 
 

@@ -1,6 +1,7 @@
-"""Small checks of user input, with messages that name the cause and the fix."""
+"""Checks of users' input, with messages that name the cause and the fix."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -50,3 +51,19 @@ def resolve(
 
 def _letters(name: str) -> str:
     return "".join(character for character in name.lower() if character not in " \t_-.")
+
+
+# docs/limits.md states these limits, which are checked before anything is built.
+# Elements of an array are counted, and random numbers drawn, by 32-bit indices.
+MOST_ELEMENTS = 2**31 - 1
+LONGEST_SIDE = math.isqrt(MOST_ELEMENTS)
+MOST_VARIABLES = 10_000_000
+# The time to draw a random rotation grows with the cube of the dimension.
+MOST_ROTATED = 20_000
+
+
+def at_most(limit: int, name: str, value: int, fix: str = "") -> int:
+    """Return `value`, or raise the MemoryError by which every job that is too large is refused."""
+    if value > limit:
+        raise MemoryError(f"{name} can be at most {limit:,}, got {value:,}{fix and ': '}{fix}.")
+    return value

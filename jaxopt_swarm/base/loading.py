@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxopt_swarm.base.checks import unknown
-from jaxopt_swarm.base.text import read_text
+from jaxopt_swarm.base.files import read_text
 
 
 def is_reference(text: str) -> bool:

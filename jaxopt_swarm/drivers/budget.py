@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxopt_swarm.algorithms.polished import Polished
 from jaxopt_swarm.algorithms.registry import name_of
-from jaxopt_swarm.base.checks import whole_number
-from jaxopt_swarm.base.limits import LONGEST_SIDE, MOST_ELEMENTS, at_most
+from jaxopt_swarm.base.checks import LONGEST_SIDE, MOST_ELEMENTS, at_most, whole_number
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.base.pytree import Record, static
 from jaxopt_swarm.core.search.algorithm import Algorithm, fewest_evals

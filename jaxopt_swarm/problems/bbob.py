@@ -12,8 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.base.checks import whole_number
-from jaxopt_swarm.base.limits import MOST_ROTATED, at_most
+from jaxopt_swarm.base.checks import MOST_ROTATED, at_most, whole_number
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.core.problem.problem import Function, Problem
 

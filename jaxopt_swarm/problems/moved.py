@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.base.checks import whole_number
-from jaxopt_swarm.base.limits import MOST_ROTATED, at_most
+from jaxopt_swarm.base.checks import MOST_ROTATED, at_most, whole_number
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.core.problem.problem import Function, Problem
 

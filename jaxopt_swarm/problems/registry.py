@@ -6,7 +6,7 @@ from jaxopt_swarm.base.checks import resolve, whole_number
 from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.problems import bbob
-from jaxopt_swarm.problems.cec import posing as cec
+from jaxopt_swarm.problems.cec import build as cec
 from jaxopt_swarm.problems.designs import DESIGNS
 from jaxopt_swarm.problems.fixed import FIXED
 from jaxopt_swarm.problems.moved import moved

@@ -12,7 +12,7 @@ from jaxopt_swarm.base.checks import resolve
 FLOOR = 1e-8
 
 
-class Protocol(NamedTuple):
+class Competition(NamedTuple):
     name: str
     suite: str
     runs: int
@@ -40,19 +40,19 @@ def _even(dim: int, budget: int) -> list[int]:
 PROTOCOLS = {
     protocol.name: protocol
     for protocol in (
-        Protocol(
+        Competition(
             "cec2017", "cec2017", 51, {d: 10_000 * d for d in (10, 30, 50, 100)}, _percentages
         ),
-        Protocol("cec2022", "cec2022", 30, {10: 200_000, 20: 1_000_000}, _geometric),
+        Competition("cec2022", "cec2022", 30, {10: 200_000, 20: 1_000_000}, _geometric),
         *(
-            Protocol(f"cec{year}", "cec2017", 25, {30: 300_000}, _even)
+            Competition(f"cec{year}", "cec2017", 25, {30: 300_000}, _even)
             for year in (2024, 2025, 2026)
         ),
     )
 }
 
 
-def named(name: str) -> Protocol:
+def named(name: str) -> Competition:
     return PROTOCOLS[resolve("protocol", name, PROTOCOLS)]
 
 

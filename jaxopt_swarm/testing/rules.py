@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxopt_swarm.backend.compile import compilations
 from jaxopt_swarm.backend.jaxpr.costs import cost_of
-from jaxopt_swarm.backend.jaxpr.reading import survey
+from jaxopt_swarm.backend.jaxpr.reading import summarize
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
@@ -145,7 +145,7 @@ def repeatability(algorithm: Algorithm) -> None:
     require(np.array_equal(first.x, again.x), "the same seed gave other points.")
     chex.assert_trees_all_equal(first.state, again.state)
     step = jax.make_jaxpr(algorithm.step)(first.state, logged_problem())
-    if "random_bits" in survey(step.jaxpr).operations:
+    if "random_bits" in summarize(step.jaxpr).operations:
         other = search(algorithm, _bowl, x0=x0, seed=8)
         require(not np.array_equal(first.x, other.x), "it draws, but every seed gives one search.")
 

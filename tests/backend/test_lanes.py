@@ -11,7 +11,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxopt_swarm.backend.compile import traced_for
 from jaxopt_swarm.backend.fusion import computed_once
-from jaxopt_swarm.backend.lanes import carry_axes, in_any_lane, map_lanes
+from jaxopt_swarm.backend.lanes import carry_axes, in_any_trial, map_lanes
 from jaxopt_swarm.base.numerics import take
 from tests.backend.tiers import slow
 
@@ -53,19 +53,19 @@ def test_lanes_equal_vmap():
 @pytest.mark.parametrize("mapped", [map_lanes, lambda f, x: jax.vmap(f)(x)], ids=["lanes", "vmap"])
 def test_a_flag_is_shared_within_a_batch(mapped):
     values = np.arange(4)
-    assert mapped(lambda v: in_any_lane(v == 2), values).all()
-    assert not mapped(lambda v: in_any_lane(v == 9), values).any()
-    nested = mapped(jax.vmap(lambda v: in_any_lane(v == 5)), np.arange(12).reshape(4, 3))
+    assert mapped(lambda v: in_any_trial(v == 2), values).all()
+    assert not mapped(lambda v: in_any_trial(v == 9), values).any()
+    nested = mapped(jax.vmap(lambda v: in_any_trial(v == 5)), np.arange(12).reshape(4, 3))
     np.testing.assert_array_equal(nested, np.ones((4, 3), bool), strict=True)
 
 
 def test_a_function_named_like_a_marker_is_an_ordinary_call():
     @jax.jit
-    def in_any_lane(flag):
+    def in_any_trial(flag):
         return ~flag
 
     flags = jnp.arange(4) == 2
-    np.testing.assert_array_equal(map_lanes(in_any_lane, flags), ~flags)
+    np.testing.assert_array_equal(map_lanes(in_any_trial, flags), ~flags)
 
 
 def equations(jaxpr):
@@ -113,7 +113,7 @@ def test_what_all_trials_share_stays_unmapped_in_a_carry():
         return {"step": 0, "own": trial * jnp.ones(2), "later": 0.0, "last": 0.0, "none": None}
 
     def advance(c):
-        step = c["step"] + in_any_lane(c["own"][0] > 1)
+        step = c["step"] + in_any_trial(c["own"][0] > 1)
         return {**c, "step": step, "later": c["own"].sum(), "last": c["later"]}
 
     axes = carry_axes(begin, advance, 0.0)

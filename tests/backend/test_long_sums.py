@@ -3,7 +3,7 @@ import pytest
 
 from jaxopt_swarm.backend.compile import traced_for
 from jaxopt_swarm.backend.jaxpr.long_sums import with_short_sums
-from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
+from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, summarize
 
 
 @pytest.mark.parametrize(
@@ -19,6 +19,6 @@ from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
 def test_a_long_sum_is_accurate_in_short_rounds(shape, axes):
     x = np.random.default_rng(0).uniform(0.1, 1, shape).astype("f")
     traced = traced_for("throughput", with_short_sums(lambda x: (x * x).sum(axes)), x)
-    assert survey(traced.jaxpr.jaxpr).longest_sum <= LONGEST_PLAIN_SUM
+    assert summarize(traced.jaxpr.jaxpr).longest_sum <= LONGEST_PLAIN_SUM
     expected = (x.astype(float) ** 2).sum(axes)
     np.testing.assert_allclose(traced.lower().compile()(x), expected, rtol=1e-6)

@@ -16,10 +16,10 @@ import jaxopt_swarm as js
 from jaxopt_swarm.backend import compat
 from jaxopt_swarm.backend.arithmetic import combined_rows
 from jaxopt_swarm.backend.compile import is_plain, jitted, plain_jax, traced_for
-from jaxopt_swarm.backend.fusion import computed_once, in_any_lane
+from jaxopt_swarm.backend.fusion import computed_once, in_any_trial
 from jaxopt_swarm.backend.jaxpr import convolutions, lapack, long_sums
-from jaxopt_swarm.backend.jaxpr.differentiation import flat_where_undefined, undifferentiated
-from jaxopt_swarm.backend.jaxpr.reading import calls_python, survey
+from jaxopt_swarm.backend.jaxpr.differentiation import undifferentiated, zero_gradient_if_not_finite
+from jaxopt_swarm.backend.jaxpr.reading import calls_python, summarize
 from jaxopt_swarm.backend.lanes import map_lanes, rules
 from jaxopt_swarm.backend.loops import control, rows
 
@@ -27,7 +27,7 @@ X = np.random.default_rng(0).uniform(0.5, 1, (4, 300)).astype(np.float32)
 
 
 def operations(function, *arguments):
-    return survey(jax.make_jaxpr(function)(*arguments).jaxpr).operations
+    return summarize(jax.make_jaxpr(function)(*arguments).jaxpr).operations
 
 
 def test_the_variable_is_read_at_each_call_and_keys_jaxs_caches(monkeypatch):
@@ -60,7 +60,7 @@ def every_helper(x):
         live = rows.map_live(jnp.square, jnp.arange(20) < count, x[:20])
         cached = rows.map_cached(jnp.square, rows.CACHED_BYTES // 2, 0, x[:4])
         product = combined_rows(x[:2], x[:4].reshape(2, 2))
-        return blocks, live, cached, product, smoothed(x), in_any_lane(x[0] > 0)
+        return blocks, live, cached, product, smoothed(x), in_any_trial(x[0] > 0)
 
     mapped = functools.partial(map_lanes, one)
     return long_sums.with_short_sums(convolutions.with_library_convolutions(mapped))(x)
@@ -107,7 +107,7 @@ def test_without_jit_a_function_is_given_numbers():
         seen.append(float(x))
         return x + 1
 
-    call = lapack.one_matrix_at_a_time(functools.partial(flat_where_undefined, watched))
+    call = lapack.one_matrix_at_a_time(functools.partial(zero_gradient_if_not_finite, watched))
     with jax.disable_jit():
         assert rows.map_cached(call, 4, 0, x).tolist() == [1, 2, 3]
         assert rows.map_live(call, x != 1, x).tolist() == [1, 0, 3]
@@ -117,7 +117,7 @@ def test_without_jit_a_function_is_given_numbers():
 
 def test_without_jit_an_undefined_point_still_has_no_derivative():
     with jax.disable_jit():
-        slope = jax.grad(functools.partial(flat_where_undefined, jnp.sqrt))
+        slope = jax.grad(functools.partial(zero_gradient_if_not_finite, jnp.sqrt))
         assert (slope(-1.0), slope(4.0)) == (0, 0.25)
 
 
@@ -160,7 +160,7 @@ def test_failing_lanes_fall_back_to_vmap(rule, monkeypatch, fallbacks):
 
     def function(x):
         jax.debug.callback(lambda: seen.append("called"))
-        return jnp.cos(x), in_any_lane(x[0] == X[3, 0])
+        return jnp.cos(x), in_any_trial(x[0] == X[3, 0])
 
     cosines, found = jax.jit(functools.partial(map_lanes, function, out_axes=(0, None)))(X)
     np.testing.assert_allclose(cosines, np.cos(X), 1e-6)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 import jaxopt_swarm as js
 from jaxopt_swarm.backend import compat
 from jaxopt_swarm.backend import compile as compiler
-from jaxopt_swarm.backend.jaxpr.reading import survey
+from jaxopt_swarm.backend.jaxpr.reading import summarize
 from jaxopt_swarm.backend.lanes import map_lanes
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.drivers.run.job import make_job
@@ -88,7 +88,7 @@ def test_every_listed_operation_is_right_in_wide_vectors(dtype):
     x = (rng.normal(size=(64, 16)) * 4.0 ** rng.integers(-3, 4, (64, 16))).astype(dtype)
     x[40, :8] = 0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 1e30
     traced = jax.jit(everything).trace(x)
-    assert survey(traced.jaxpr.jaxpr).operations == compat.WIDE_VECTOR_OPERATIONS
+    assert summarize(traced.jaxpr.jaxpr).operations == compat.WIDE_VECTOR_OPERATIONS
     lowered = traced.lower()
     wide, usual = (
         lowered.compile(dict(compiler._options("throughput", True, wide)))(x)
@@ -101,7 +101,7 @@ def test_every_listed_operation_is_right_in_wide_vectors(dtype):
 
 def in_lanes(function, one):
     batch = jax.ShapeDtypeStruct((16, *one.shape), one.dtype)
-    return survey(jax.make_jaxpr(functools.partial(map_lanes, function))(batch).jaxpr)
+    return summarize(jax.make_jaxpr(functools.partial(map_lanes, function))(batch).jaxpr)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_built_in_algorithms_keep_wide_vectors(name):
         job = make_job(name, [js.problems.get("rastrigin", 5)], 0, steps=10, max_evals=None)
         layout = Layout(16, None, "throughput", lanes=True)
         whole = functools.partial(whole_chunk, layout=layout, steps=None, remat=False)
-        return survey(jax.make_jaxpr(whole)(job, np.int32(0), np.int32(0)).jaxpr)
+        return summarize(jax.make_jaxpr(whole)(job, np.int32(0), np.int32(0)).jaxpr)
 
     assert_all_listed({name: chunk(name)})
 
@@ -151,7 +151,7 @@ def test_built_in_problems_keep_wide_vectors():
     def score(name):
         problem = js.problems.get(name, 5) if is_scalable(name) else js.problems.get(name)
         task, key = SingleTask.of(problem), jax.random.key(0)
-        return survey(jax.make_jaxpr(task.values)(np.ones(problem.dim, np.float32), key).jaxpr)
+        return summarize(jax.make_jaxpr(task.values)(np.ones(problem.dim, np.float32), key).jaxpr)
 
     classical = [name for name in js.problems.names() if not name.startswith(("bbob", "cec"))]
     assert_all_listed({name: score(name) for name in classical})

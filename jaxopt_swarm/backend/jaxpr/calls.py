@@ -9,14 +9,14 @@ from jax.extend.core import jaxprs_in_params
 from jaxopt_swarm.backend import compat
 
 
-class Tally(NamedTuple):
+class CallCount(NamedTuple):
     """Bounds on how many elements the marked calls return in one run of a program."""
 
     most: float = 0  # infinite if a call lies in a loop of unknown length
     least: int = 0  # counting only the calls that always run
 
 
-def tally(jaxpr: Any, mark: str, sure: str) -> Tally:
+def count_calls(jaxpr: Any, mark: str, sure: str) -> CallCount:
     """Count the marked calls. Only those whose names end in `sure` add to the lower bound."""
     most, least = 0.0, 0
     for eqn in jaxpr.eqns:
@@ -25,7 +25,7 @@ def tally(jaxpr: Any, mark: str, sure: str) -> Tally:
             size = eqn.outvars[0].aval.size
             most, least = most + size, least + size * eqn.params["name"].endswith(sure)
             continue
-        inner = [tally(sub, mark, sure) for sub in jaxprs_in_params(eqn.params)]
+        inner = [count_calls(sub, mark, sure) for sub in jaxprs_in_params(eqn.params)]
         if not any(part.most for part in inner):
             continue
         if name == "while":
@@ -35,7 +35,7 @@ def tally(jaxpr: Any, mark: str, sure: str) -> Tally:
         elif times := eqn.params["length"] if name == "scan" else 1:
             most += times * sum(part.most for part in inner)
             least += times * sum(part.least for part in inner)
-    return Tally(most, least)
+    return CallCount(most, least)
 
 
 def unused_calls(jaxpr: Any, mark: str, output: int) -> list[str]:

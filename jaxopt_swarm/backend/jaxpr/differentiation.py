@@ -44,7 +44,7 @@ def differentiated_as(fast: Flat, plain: Flat) -> Flat:
     return function
 
 
-def flat_where_undefined(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def zero_gradient_if_not_finite(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call the function, with a zero derivative if any output is NaN or infinite.
 
     Such a point ranks last and is never used, yet the chain rule would multiply its NaN derivative

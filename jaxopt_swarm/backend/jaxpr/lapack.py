@@ -19,11 +19,10 @@ from jaxopt_swarm.backend import compat
 from jaxopt_swarm.backend.compile import is_eager
 from jaxopt_swarm.backend.devices import by_platform
 from jaxopt_swarm.backend.jaxpr.differentiation import Flat, as_flat_function, jvp_of_varied
-from jaxopt_swarm.backend.jaxpr.reading import LAPACK, bind, survey
+from jaxopt_swarm.backend.jaxpr.reading import LAPACK, bind, summarize
 from jaxopt_swarm.backend.jaxpr.rewriting import in_place_of, rewritten
 from jaxopt_swarm.base.pytree import PyTree
 
-SHARES_BATCHES = compat.LAPACK_CAN_HANG
 # jaxlib uses threads only for a batch that it estimates at 200,000 operations or more.
 _MOST_WORK = 100_000
 
@@ -48,7 +47,7 @@ def one_matrix_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTre
         call = jax.jit(lambda: function(*arguments, **keywords))
         closed, shapes = jax.make_jaxpr(call, return_shape=True)()
         flat = as_flat_function(closed)
-        if survey(closed.jaxpr).operations & LAPACK:
+        if summarize(closed.jaxpr).operations & LAPACK:
             flat = _with_guarded_derivative(_rewritten(closed), flat)
         return jax.tree.unflatten(jax.tree.structure(shapes), flat(list(closed.consts)))
 

@@ -35,7 +35,7 @@ LAPACK = names(
 LONGEST_PLAIN_SUM = 128
 
 
-class Survey(NamedTuple):
+class ProgramSummary(NamedTuple):
     """What a program does, in its calls and control flow too."""
 
     operations: frozenset[str]
@@ -46,16 +46,16 @@ class Survey(NamedTuple):
 
 
 # Walking a jaxpr costs more than a short run, and JAX returns the same jaxpr for the same call.
-_SURVEYS = weakref.WeakKeyDictionary[Any, Survey]()
+_SUMMARIES = weakref.WeakKeyDictionary[Any, ProgramSummary]()
 
 
-def survey(jaxpr: Any) -> Survey:
+def summarize(jaxpr: Any) -> ProgramSummary:
     """Summarise an open jaxpr."""
-    if jaxpr not in _SURVEYS:
-        inner = [survey(sub) for eqn in jaxpr.eqns for sub in jaxprs_in_params(eqn.params)]
+    if jaxpr not in _SUMMARIES:
+        inner = [summarize(sub) for eqn in jaxpr.eqns for sub in jaxprs_in_params(eqn.params)]
         atoms = [atom for eqn in jaxpr.eqns for atom in (*eqn.invars, *eqn.outvars)]
         dtypes = {atom.aval.dtype for atom in atoms if hasattr(atom.aval, "dtype")}
-        _SURVEYS[jaxpr] = Survey(
+        _SUMMARIES[jaxpr] = ProgramSummary(
             frozenset(e.primitive.name for e in jaxpr.eqns).union(*(s.operations for s in inner)),
             frozenset(map(str, dtypes)).union(*(s.dtypes for s in inner)),
             max([0, *map(terms_summed, jaxpr.eqns), *(s.longest_sum for s in inner)]),
@@ -63,7 +63,7 @@ def survey(jaxpr: Any) -> Survey:
             all(e.primitive in compat.JAX_PRIMITIVES for e in jaxpr.eqns)
             and all(s.only_jax for s in inner),
         )
-    return _SURVEYS[jaxpr]
+    return _SUMMARIES[jaxpr]
 
 
 def _is_callback(eqn: JaxprEqn) -> bool:
@@ -102,4 +102,4 @@ def calls_python(closed: Any) -> bool:
 
     An error check of Equinox, as in diffrax and optimistix, is seen only if it ends the run.
     """
-    return bool(closed.effects) or survey(closed.jaxpr).has_callbacks
+    return bool(closed.effects) or summarize(closed.jaxpr).has_callbacks

@@ -9,7 +9,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function
-from jaxopt_swarm.backend.jaxpr.reading import survey
+from jaxopt_swarm.backend.jaxpr.reading import summarize
 from jaxopt_swarm.base.pytree import PyTree
 
 Rule = Callable[[JaxprEqn], JaxprEqn]
@@ -40,7 +40,7 @@ def rewritten(value: Any, names: frozenset[str], rule: Rule) -> Any:
 
     def visit(value: Any) -> Any:
         if isinstance(value, Jaxpr):
-            if value not in done and survey(value).operations & names:
+            if value not in done and summarize(value).operations & names:
                 eqns = list(map(visit_equation, value.eqns))
                 done[value] = value if _same(eqns, value.eqns) else value.replace(eqns=eqns)
             return done.get(value, value)

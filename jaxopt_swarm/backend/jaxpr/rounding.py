@@ -21,7 +21,7 @@ _ROUNDED = names(
 _UNITS = 4
 
 
-def rounded_otherwise(function: Callable[..., PyTree], seed: int) -> Callable[..., PyTree]:
+def perturb_rounding(function: Callable[..., PyTree], seed: int) -> Callable[..., PyTree]:
     """The function, with each inexact result moved by a few units in its last place."""
     generator = np.random.default_rng(seed)
 

@@ -12,7 +12,7 @@ kernels      sums, gathers and products that XLA's CPU compiler vectorises
 elementary   sines, logarithms and arctangents that it vectorises
 """
 
-from jaxopt_swarm.backend.fusion import in_any_lane
+from jaxopt_swarm.backend.fusion import in_any_trial
 from jaxopt_swarm.backend.lanes.mapping import carry_axes, map_lanes
 
-__all__ = ["carry_axes", "in_any_lane", "map_lanes"]
+__all__ = ["carry_axes", "in_any_trial", "map_lanes"]

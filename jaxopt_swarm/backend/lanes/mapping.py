@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxopt_swarm.backend.compile import is_plain
 from jaxopt_swarm.backend.jaxpr.differentiation import Flat, as_flat_function, differentiated_as
-from jaxopt_swarm.backend.jaxpr.reading import names, survey
+from jaxopt_swarm.backend.jaxpr.reading import names, summarize
 from jaxopt_swarm.backend.jaxpr.rewriting import check_same_types, optional_rewrite
 from jaxopt_swarm.backend.lanes import kernels
 from jaxopt_swarm.backend.lanes.interpreter import Interpreter
@@ -69,7 +69,7 @@ def map_lanes(
         mapped = jax.vmap(as_flat_function(jaxpr), (axes,), [axis * flag for flag in wanted])
         return [a if flag else a[0] for a, flag in zip(mapped(inputs), wanted, strict=True)]
 
-    inputs, program = [*jaxpr.consts, *leaves], survey(jaxpr.jaxpr)
+    inputs, program = [*jaxpr.consts, *leaves], summarize(jaxpr.jaxpr)
     chosen: Flat = by_vmap
     # The interpreter cannot follow what a mutable array holds. Nor can it know how another
     # library's primitive batches: Equinox's `unvmap_any`, for one, gives an unbatched result.

@@ -7,7 +7,7 @@ from typing import Any
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxopt_swarm.backend import compat
-from jaxopt_swarm.backend.fusion import COMPUTED_ONCE, IN_ANY_LANE
+from jaxopt_swarm.backend.fusion import COMPUTED_ONCE, IN_ANY_TRIAL
 from jaxopt_swarm.backend.jaxpr.reading import cpu_branch
 
 Jaxpr = Any  # closed; its class differs between JAX versions
@@ -23,7 +23,7 @@ def kind_of(eqn: JaxprEqn, inputs: Flags) -> str:
     if not any(inputs):
         return "shared"
     if name == "jit":
-        return {IN_ANY_LANE: "any", COMPUTED_ONCE: "once"}.get(eqn.params["name"], "call")
+        return {IN_ANY_TRIAL: "any", COMPUTED_ONCE: "once"}.get(eqn.params["name"], "call")
     if name in _CALLS or cpu_branch(eqn) is not None:
         return "call"
     if name == "cond" and not inputs[0] and eqn.params.keys() == {"branches"}:

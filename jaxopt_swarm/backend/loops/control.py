@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_swarm.backend.compile import is_eager, is_plain
-from jaxopt_swarm.backend.fusion import in_any_lane
+from jaxopt_swarm.backend.fusion import in_any_trial
 from jaxopt_swarm.base.pytree import PyTree
 
 Step = Callable[[PyTree], PyTree]
@@ -56,7 +56,7 @@ def while_needed(needed: Callable[[PyTree], Array], step: Step, carry: PyTree) -
 
     If trials left the loop one by one, the whole carry would be copied in every iteration.
     """
-    return lax.while_loop(lambda value: in_any_lane(needed(value)), step, carry)
+    return lax.while_loop(lambda value: in_any_trial(needed(value)), step, carry)
 
 
 def fold_first(

@@ -17,9 +17,9 @@ from jax import Array, lax
 
 from jaxopt_swarm.backend.compile import is_eager, is_plain
 from jaxopt_swarm.backend.devices import by_platform
-from jaxopt_swarm.backend.fusion import computed_once, in_any_lane
+from jaxopt_swarm.backend.fusion import computed_once, in_any_trial
 from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function, differentiated_as
-from jaxopt_swarm.backend.jaxpr.reading import calls_python, survey
+from jaxopt_swarm.backend.jaxpr.reading import calls_python, summarize
 from jaxopt_swarm.backend.loops.control import repeat, while_needed
 from jaxopt_swarm.base.numerics import take
 from jaxopt_swarm.base.pytree import PyTree, is_traced
@@ -115,7 +115,7 @@ def scan_blocks(
         return whole()
     plain, shapes = jax.make_jaxpr(whole, return_shape=True)()
     tree = jax.tree.structure(shapes)
-    if calls_python(plain) or "sharding_constraint" in survey(plain.jaxpr).operations:
+    if calls_python(plain) or "sharding_constraint" in summarize(plain.jaxpr).operations:
         return jax.tree.unflatten(tree, as_flat_function(plain)(plain.consts))
 
     def one_block(loop: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
@@ -173,7 +173,7 @@ def if_needed(needed: Array, work: Callable[[], PyTree], shortcut: Callable[[], 
 
     An accelerator always does the work, since its host would wait at a branch.
     """
-    return by_platform(cpu=lambda: lax.cond(in_any_lane(needed), work, shortcut), accelerator=work)
+    return by_platform(cpu=lambda: lax.cond(in_any_trial(needed), work, shortcut), accelerator=work)
 
 
 def map_live(function: Callable[..., PyTree], live: Array, *batches: Array | None) -> PyTree:
@@ -194,7 +194,7 @@ def map_live(function: Callable[..., PyTree], live: Array, *batches: Array | Non
 
     def call_or_skip(inputs: tuple[Array, PyTree]) -> PyTree:
         zeros = jax.tree.map(jnp.zeros_like, shapes)
-        return lax.cond(in_any_lane(inputs[0]), lambda: function(*inputs[1]), lambda: zeros)
+        return lax.cond(in_any_trial(inputs[0]), lambda: function(*inputs[1]), lambda: zeros)
 
     return lax.map(call_or_skip, (live, batches))
 

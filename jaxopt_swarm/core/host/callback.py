@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxopt_swarm.backend.compat import callback_logger
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
-from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself
+from jaxopt_swarm.core.host.functions import HostFunctions, raising_as_itself
 from jaxopt_swarm.core.problem import bounds
 
 _BY_HANDLE: "weakref.WeakValueDictionary[int, HostFunctions]" = weakref.WeakValueDictionary()

@@ -70,12 +70,12 @@ class PointCodec:
         return jax.tree.map(leaf, self._indices)
 
     def call(self, function: Callable[[PyTree], Any], row: np.ndarray) -> Any:
-        """`function(point)`."""
+        """`function(point)`, with NumPy's rules for a division by zero and for overflow."""
         try:
             return function(self.point(row))
         except (ZeroDivisionError, OverflowError):
-            # In `1.0 / n` Python never asks the int, so no subclass can give NumPy's infinity.
-            if not (self._array_like and self._gives_ints):
+            # Arrays give infinity here. So do our subclasses, but in `1.0 / n` Python never asks n.
+            if self._as_arrays or self.labels or (self._array_like and not self._gives_ints):
                 raise
         return function(bounds.unflatten(row.copy(), self._like))
 

@@ -16,7 +16,7 @@ from jaxopt_swarm.base.numerics import as_float, float_dtype
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.fingerprint import objects
 from jaxopt_swarm.core.fingerprint.programs import Traced, Unrepeatable, trace
-from jaxopt_swarm.core.host.batches import Function, HostFunction, call, entries
+from jaxopt_swarm.core.host.functions import Function, HostFunction, call, entries
 from jaxopt_swarm.core.problem import bounds, calling
 
 # A batch is cut into pieces of these sizes, so there are few compilations and no padding.

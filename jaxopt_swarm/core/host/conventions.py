@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_swarm.base.checks import resolve, unknown
-from jaxopt_swarm.core.host.batches import InvalidReturn
 from jaxopt_swarm.core.host.compilable import CompilableFunction
+from jaxopt_swarm.core.host.functions import InvalidReturn
 
 
 class Constraint(NamedTuple):

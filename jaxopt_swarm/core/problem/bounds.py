@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.base.checks import whole_number
-from jaxopt_swarm.base.limits import MOST_VARIABLES, at_most
+from jaxopt_swarm.base.checks import MOST_VARIABLES, at_most, whole_number
 from jaxopt_swarm.base.numerics import as_float, float_dtype
 from jaxopt_swarm.base.pytree import PyTree, is_traced
 

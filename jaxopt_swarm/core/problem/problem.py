@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.base.keys import key_words
-from jaxopt_swarm.base.numerics import float_dtype, standard_promotion
+from jaxopt_swarm.base.numerics import float_dtype, key_words, standard_promotion
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host import callback
-from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself
 from jaxopt_swarm.core.host.codec import PointCodec
+from jaxopt_swarm.core.host.functions import HostFunctions, raising_as_itself
 from jaxopt_swarm.core.host.ioh import ioh_settings, is_ioh
 from jaxopt_swarm.core.problem import bounds, calling, declarations
 from jaxopt_swarm.core.problem.box import Box

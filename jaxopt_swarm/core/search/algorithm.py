@@ -13,8 +13,7 @@ from jax import Array
 from jaxopt_swarm.backend.compile import is_plain
 from jaxopt_swarm.backend.machine import release_programs_if_crowded
 from jaxopt_swarm.base.checks import unknown, whole_number
-from jaxopt_swarm.base.keys import key_words
-from jaxopt_swarm.base.numerics import as_float, standard_promotion
+from jaxopt_swarm.base.numerics import as_float, key_words, standard_promotion
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host.callback import failures_raised
 from jaxopt_swarm.core.problem import bounds

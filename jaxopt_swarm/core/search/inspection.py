@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxopt_swarm.backend.compile import is_eager
-from jaxopt_swarm.backend.jaxpr.calls import Tally, tally, unused_calls
+from jaxopt_swarm.backend.jaxpr.calls import CallCount, count_calls, unused_calls
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.base.pytree import PyTree, Record
 from jaxopt_swarm.core.fingerprint.libraries import OURS, library_of
@@ -32,7 +32,7 @@ _USE_STATE_RANDOM = 'Draw from `state.random` instead, as in `state.random.norma
 
 # What each algorithm or schedule traced to the last time, and what each algorithm's step scores.
 _LAST_TRACES: dict[Any, Any] = {}
-_TALLIES: dict[Any, Tally | None] = {}
+_CALL_COUNTS: dict[Any, CallCount | None] = {}
 _MOST_REMEMBERED = 256
 _UNDER_WAY = contextvars.ContextVar("under_way", default=False)
 
@@ -97,7 +97,7 @@ def inspect(algorithm: Any, problem: Problem) -> Findings | None:
     and under `jax.disable_jit`, where the user wants to see numbers and nothing is compiled.
     """
     if is_eager():
-        _TALLIES.pop((jax.tree.structure(algorithm), problem.dim), None)
+        _CALL_COUNTS.pop((jax.tree.structure(algorithm), problem.dim), None)
         return None
     findings = None
     for part in vars(algorithm).values():
@@ -121,25 +121,25 @@ def _inspect_schedule(schedule: Partial) -> None:
     _note_traces(shapes, [traced])
 
 
-def evals_counted(algorithm: Any, dim: int) -> Tally | None:
+def evals_counted(algorithm: Any, dim: int) -> CallCount | None:
     """The most and the least points that a user's step scores; None if it cannot be traced."""
     if _UNDER_WAY.get():
         return None
     key = (jax.tree.structure(algorithm), dim)
-    if key not in _TALLIES:
+    if key not in _CALL_COUNTS:
         # Under `jax.disable_jit`, code that only works on concrete values is no mistake.
         excused = (mistakes.AlgorithmError,) if is_eager() else ()
         with contextlib.suppress(*excused), jax.disable_jit(False):
             inspect(algorithm, Problem(None, 0, 1, dim=dim))
-    return _TALLIES.setdefault(key, None)
+    return _CALL_COUNTS.setdefault(key, None)
 
 
 def _note_traces(shapes: PyTree, traces: list[Traced]) -> None:
     """Have searches compile again if arguments of these shapes last traced to other programs."""
-    if max(len(_LAST_TRACES), len(_TALLIES)) > _MOST_REMEMBERED:
+    if max(len(_LAST_TRACES), len(_CALL_COUNTS)) > _MOST_REMEMBERED:
         # A change could no longer be noticed, so one is assumed.
         _LAST_TRACES.clear()
-        _TALLIES.clear()
+        _CALL_COUNTS.clear()
         forget_compiled_searches()
     leaves, structure = jax.tree.flatten(shapes)
     key = (structure, *leaves, float_dtype())
@@ -187,7 +187,7 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
     except Exception:
         # A real fault shows again in the run. Without a trace to compare, nothing may be reused.
         forget_compiled_searches()
-        _TALLIES.pop((jax.tree.structure(algorithm), problem.dim), None)
+        _CALL_COUNTS.pop((jax.tree.structure(algorithm), problem.dim), None)
         return None
 
     _note_traces(jax.tree.map(_shape, (algorithm, stand_in)), [begun, stepped])
@@ -198,7 +198,9 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
             "is dropped, and with it the best point and the count. Write "
             "`state, members = js.evaluate(state, problem, points)`, and return that state."
         )
-    counted = _TALLIES[jax.tree.structure(algorithm), problem.dim] = tally(jaxpr, _MARK, _WHOLE)
+    counted = _CALL_COUNTS[jax.tree.structure(algorithm), problem.dim] = count_calls(
+        jaxpr, _MARK, _WHOLE
+    )
     _check_stated_cost(algorithm, problem.dim, counted)
     return Findings([begun, stepped], before, states[1][1])  # type: ignore[index]
 
@@ -214,7 +216,7 @@ def _exact_shape(kind: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _check_stated_cost(algorithm: Any, dim: int, counted: Tally) -> None:
+def _check_stated_cost(algorithm: Any, dim: int, counted: CallCount) -> None:
     hook = type(algorithm).evals_per_step
     if not hook.__qualname__.startswith("Algorithm.") and counted.least > hook(algorithm, dim):
         most = counted.most if math.isfinite(counted.most) else counted.least

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxopt_swarm.backend.arithmetic import cos_2pi, tan_pi_as_fraction
+from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
 from jaxopt_swarm.backend.fusion import computed_once
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.search.mistakes import AlgorithmError, authors_line
@@ -177,7 +177,7 @@ def normal_from(radius: Array, angle: Array) -> Array:
 
 def cauchy_from(uniform: Array) -> Array:
     """A standard Cauchy number from a uniform one. It is finite even for a draw of exactly 0."""
-    sine, cosine = tan_pi_as_fraction(uniform - 0.5)
+    sine, cosine = sin_pi(uniform - 0.5), sin_pi(jnp.minimum(uniform, 1 - uniform))
     return sine / jnp.maximum(cosine, np.finfo(uniform.dtype).eps)
 
 

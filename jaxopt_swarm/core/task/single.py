@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxopt_swarm.backend.compile import is_eager, is_plain
-from jaxopt_swarm.backend.fusion import computed_once, in_any_lane
+from jaxopt_swarm.backend.fusion import computed_once, in_any_trial
 from jaxopt_swarm.backend.jaxpr.costs import Cost, cost_of
-from jaxopt_swarm.backend.jaxpr.differentiation import flat_where_undefined
+from jaxopt_swarm.backend.jaxpr.differentiation import zero_gradient_if_not_finite
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
-from jaxopt_swarm.backend.jaxpr.reading import LAPACK, size_in_bytes, survey
+from jaxopt_swarm.backend.jaxpr.reading import LAPACK, size_in_bytes, summarize
 from jaxopt_swarm.backend.loops.rows import map_cached, map_live
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.base.pytree import PyTree, Record, static
@@ -155,14 +155,14 @@ class SingleTask(Record, Task):
             f, g, h = self.host.outputs(x, live, noise.step)
         else:
             batch = functools.partial(self._batch_values, live, sparse)
-            factors = any(survey(f.program.jaxpr).operations & LAPACK for f in self.programs)
+            factors = any(summarize(f.program.jaxpr).operations & LAPACK for f in self.programs)
             f, g, h = (one_matrix_at_a_time(batch) if factors else batch)(x, keys)
         return Scores(x, f, *judge(jnp, g, h, self.eq_tol))
 
     def _batch_values(
         self, live: Array | None, sparse: bool, x: Array, keys: Array | None
     ) -> tuple[Array, ...]:
-        call = functools.partial(flat_where_undefined, self.values)
+        call = functools.partial(zero_gradient_if_not_finite, self.values)
         functions = [f for f in (self.fun, self.ineq, self.eq) if isinstance(f, Partial)]
         if is_eager() and not all(is_built_in(f.func) for f in functions):
             # This is a Python loop here, so the user's functions see concrete numbers.
@@ -170,10 +170,10 @@ class SingleTask(Record, Task):
         if live is not None and sparse:
             return map_live(call, live, x, keys)
         jaxprs = [f.program.jaxpr for f in self.programs]
-        if live is not None and any(j.effects or survey(j).has_callbacks for j in jaxprs):
+        if live is not None and any(j.effects or summarize(j).has_callbacks for j in jaxprs):
             # A function that logs its calls must not see the rows that a last, partial step skips.
             masked = functools.partial(map_live, call, live)
-            return lax.cond(in_any_lane(~live.all()), masked, jax.vmap(call), x, keys)
+            return lax.cond(in_any_trial(~live.all()), masked, jax.vmap(call), x, keys)
         if not self.programs or self.sharded or is_plain():
             return jax.vmap(call)(x, keys)
         data = jax.tree.leaves((self.args, self.programs))

@@ -9,10 +9,9 @@ from jax import Array
 
 from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.base.files import PathLike
-from jaxopt_swarm.base.keys import key_words
-from jaxopt_swarm.base.numerics import float_dtype
+from jaxopt_swarm.base.numerics import float_dtype, key_words
 from jaxopt_swarm.base.pytree import PyTree
-from jaxopt_swarm.core.host.batches import HostFunctions, raising_as_itself, unmasked
+from jaxopt_swarm.core.host.functions import HostFunctions, raising_as_itself, unmasked
 from jaxopt_swarm.core.problem import bounds, calling
 from jaxopt_swarm.core.problem.problem import Function, Problem, codec_of, host_of
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts

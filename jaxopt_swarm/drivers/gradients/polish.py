@@ -10,8 +10,7 @@ from jax import Array
 
 from jaxopt_swarm.algorithms.polished import Polished
 from jaxopt_swarm.algorithms.sampling.random_search import RandomSearch
-from jaxopt_swarm.base.keys import key_words
-from jaxopt_swarm.base.numerics import as_float, standard_promotion
+from jaxopt_swarm.base.numerics import as_float, key_words, standard_promotion
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem, read_points

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxopt_swarm.core.host.batches import HostFunctions
 from jaxopt_swarm.core.host.compilable import CompilableFunction
 from jaxopt_swarm.core.host.conventions import Constraints
+from jaxopt_swarm.core.host.functions import HostFunctions
 from jaxopt_swarm.core.problem.violations import judge
 from jaxopt_swarm.drivers.local.stops import Stops
 

@@ -12,8 +12,7 @@ import numpy as np
 from jaxopt_swarm.algorithms.operators.gaussian import default_pop_size
 from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.base.checks import whole_number
-from jaxopt_swarm.base.keys import key_words
-from jaxopt_swarm.base.numerics import float_dtype
+from jaxopt_swarm.base.numerics import float_dtype, key_words
 from jaxopt_swarm.core.host import conventions
 from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.host.compilable import CompilableFunction

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxopt_swarm.algorithms.registry import name_of
-from jaxopt_swarm.base.keys import key_words
+from jaxopt_swarm.base.numerics import key_words
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.drivers.ask_tell.replay import Replay

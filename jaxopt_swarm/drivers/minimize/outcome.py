@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopt_swarm.core.host.batches import FunctionStopped, raising_as_itself
+from jaxopt_swarm.core.host.functions import FunctionStopped, raising_as_itself
 from jaxopt_swarm.drivers.local.evaluator import Evaluator, ScoredPoint
 from jaxopt_swarm.drivers.local.stops import SearchEnded
 from jaxopt_swarm.drivers.minimize.noise import Estimate

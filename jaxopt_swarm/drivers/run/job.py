@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.base.checks import whole_number
-from jaxopt_swarm.base.keys import key_words
+from jaxopt_swarm.base.numerics import key_words
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem

@@ -18,7 +18,7 @@ from jaxopt_swarm.backend.devices import AXIS
 from jaxopt_swarm.backend.jaxpr.convolutions import CONVOLUTIONS, with_library_convolutions
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
 from jaxopt_swarm.backend.jaxpr.long_sums import with_short_sums
-from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, survey
+from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, summarize
 from jaxopt_swarm.backend.lanes import carry_axes, map_lanes
 from jaxopt_swarm.base.pytree import PyTree, Record, static
 from jaxopt_swarm.core.task.selected import PROBLEM_AXIS
@@ -31,7 +31,7 @@ from jaxopt_swarm.drivers.run.trial import Carry, LoopConfig, TrialSpec
 
 # An accelerator's segment has this many steps. If the length of a loop is not compiled in, the
 # host must wait for the device in every iteration.
-STATIC_SEGMENT = STEPS_WITHOUT_WAITING = 20
+STATIC_SEGMENT = 20
 
 # A function of (job, spec, what the trials share, one trial's own), giving (shared, own).
 PerTrial = Callable[[Job, TrialSpec, PyTree, PyTree], tuple[PyTree, PyTree]]
@@ -83,7 +83,9 @@ def _over_chunk(
         return every(job, jnp.arange(len(job.problems), dtype=np.int32), shared, own)
 
     mapped = one_matrix_at_a_time(on_one_device)
-    users = [survey(f.program.jaxpr) for group in job.problems.groups for f in group.task.programs]
+    users = [
+        summarize(f.program.jaxpr) for group in job.problems.groups for f in group.task.programs
+    ]
     if layout.profile != "plain":
         if any(user.operations & CONVOLUTIONS for user in users):
             mapped = with_library_convolutions(mapped)

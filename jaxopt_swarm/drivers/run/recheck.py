@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.backend import register_backend_cache
 
 from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
-from jaxopt_swarm.backend.jaxpr.rounding import rounded_otherwise
+from jaxopt_swarm.backend.jaxpr.rounding import perturb_rounding
 from jaxopt_swarm.base.numerics import float_dtype, standard_promotion
 from jaxopt_swarm.core.problem import bounds, calling
 from jaxopt_swarm.core.problem.problem import Problem
@@ -85,7 +86,7 @@ def _scorer(problem: Problem, trials: int, rounding: int) -> Callable[[np.ndarra
         f, g, h = calling.values(problem.fun, problem.ineq, problem.eq, x, (), args)
         return jnp.stack([f, largest_violation(jnp, judge(jnp, g, h, problem.eq_tol)[0])])
 
-    batch = jax.vmap(rounded_otherwise(score, rounding) if rounding else score, (0, None))
+    batch = jax.vmap(perturb_rounding(score, rounding) if rounding else score, (0, None))
     points = jax.ShapeDtypeStruct((trials, problem.dim), float_dtype())
     traced = jax.make_jaxpr(one_matrix_at_a_time(batch))(points, problem.args)
     # The arrays that the functions read become arguments, so that new data compiles nothing.
@@ -106,3 +107,7 @@ def _scorer(problem: Problem, trials: int, rounding: int) -> Callable[[np.ndarra
 def _kept_for(digest: bytes, device: Any) -> list[Any]:
     """A place for the program that has this lowered text, and so computes exactly the same."""
     return []
+
+
+# `jax.clear_caches` then releases these programs too.
+register_backend_cache(_kept_for, "jaxopt_swarm's check on the winners")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_swarm.backend.lanes import in_any_lane
+from jaxopt_swarm.backend.lanes import in_any_trial
 from jaxopt_swarm.backend.loops.control import repeat, repeat_in_pairs, while_needed
 from jaxopt_swarm.base.numerics import as_float, divide, standard_promotion
 from jaxopt_swarm.base.pytree import Record
@@ -162,7 +162,7 @@ def _step_unless_ended(
         return spec.algorithm.step(state, spec.problem)
 
     if loop.skips:
-        after = lax.cond(in_any_lane(~ended), take_step, lambda state: state, before)
+        after = lax.cond(in_any_trial(~ended), take_step, lambda state: state, before)
         # Under `vmap` the branch would make these differ by trial, and they are best shared.
         after = after.replace(step=before.step + 1, horizon=before.horizon)
     else:

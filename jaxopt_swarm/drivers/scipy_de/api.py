@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxopt_swarm.base.checks import resolve, whole_number
 from jaxopt_swarm.core.host import conventions
-from jaxopt_swarm.core.host.batches import FunctionStopped, raising_as_itself
 from jaxopt_swarm.core.host.compilable import CompilableFunction
 from jaxopt_swarm.core.host.conventions import Constraints
+from jaxopt_swarm.core.host.functions import FunctionStopped, raising_as_itself
 from jaxopt_swarm.core.problem.problem import Problem, coordinates_of
 from jaxopt_swarm.drivers.scipy_de import polishing
 from jaxopt_swarm.drivers.scipy_de.breeding import read_strategy

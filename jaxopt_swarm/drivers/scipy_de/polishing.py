@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_swarm.core.host.batches import FunctionStopped, unmasked
 from jaxopt_swarm.core.host.compilable import CompilableFunction
 from jaxopt_swarm.core.host.conventions import Constraints
+from jaxopt_swarm.core.host.functions import FunctionStopped, unmasked
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.drivers.local.evaluator import Evaluator
 from jaxopt_swarm.drivers.local.projection import Projection

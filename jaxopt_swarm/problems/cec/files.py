@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxopt_swarm.base.files import PathLike
-from jaxopt_swarm.base.text import read_text
+from jaxopt_swarm.base.files import PathLike, read_text
 from jaxopt_swarm.problems.cec.tables import SUITES
 
 VARIABLE = "JAXOPT_SWARM_CEC_DATA"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_swarm.base.text import read_text
+from jaxopt_swarm.base.files import read_text
 
 _DELIMITERS = ",;\t| "
 _LINES_ABOVE_THE_HEADER = 100

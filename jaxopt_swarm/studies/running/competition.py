@@ -9,12 +9,12 @@ from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.task.task_list import TaskList
 from jaxopt_swarm.drivers.run.job import Job, make_job
-from jaxopt_swarm.problems.cec import posing
-from jaxopt_swarm.studies.protocols import Protocol, target
+from jaxopt_swarm.problems.cec import build
+from jaxopt_swarm.studies.protocols import Competition, target
 from jaxopt_swarm.studies.running import grid
 
 
-def check_settings(protocol: Protocol, steps: Any, max_evals: Any, dtype: Any) -> None:
+def check_settings(protocol: Competition, steps: Any, max_evals: Any, dtype: Any) -> None:
     if steps is not None or max_evals is not None:
         raise ValueError(
             f"The {protocol.name} protocol sets the budget: leave steps and max_evals out. For "
@@ -24,7 +24,7 @@ def check_settings(protocol: Protocol, steps: Any, max_evals: Any, dtype: Any) -
         raise ValueError(f"The {protocol.name} protocol needs float64: leave dtype out.")
 
 
-def dims(protocol: Protocol, dim: int | None) -> list[int]:
+def dims(protocol: Competition, dim: int | None) -> list[int]:
     """The dimension asked for, or else all of the competition's."""
     if dim is not None and dim not in protocol.budgets:
         known = ", ".join(map(str, protocol.budgets))
@@ -32,7 +32,7 @@ def dims(protocol: Protocol, dim: int | None) -> list[int]:
     return list(protocol.budgets) if dim is None else [dim]
 
 
-def read_problems(protocol: Protocol, given: Any, dim: int | None) -> dict[str, Problem]:
+def read_problems(protocol: Competition, given: Any, dim: int | None) -> dict[str, Problem]:
     """Every label includes the dimension, so that other dimensions can be added to a folder."""
     if isinstance(given, Mapping):
         raise ValueError("Under a protocol, problems keep their own names: give them in a list.")
@@ -41,7 +41,7 @@ def read_problems(protocol: Protocol, given: Any, dim: int | None) -> dict[str, 
         for problem in grid.read_problems(
             protocol.suite if given is None else given, each
         ).values():
-            if not posing.is_intact(problem, protocol.suite):
+            if not build.is_intact(problem, protocol.suite):
                 raise ValueError(
                     f"The {protocol.name} protocol runs the functions of {protocol.suite}, "
                     f"unchanged and under their own names, and {problem.name!r} is not one."
@@ -52,7 +52,7 @@ def read_problems(protocol: Protocol, given: Any, dim: int | None) -> dict[str, 
 
 
 def job_for(
-    protocol: Protocol,
+    protocol: Competition,
     algorithm: Algorithm,
     problems: list[Problem],
     settings: Mapping[str, Any],

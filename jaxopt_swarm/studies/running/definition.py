@@ -8,8 +8,8 @@ from typing import Any
 
 import jaxopt_swarm.algorithms as algorithms
 from jaxopt_swarm.base.checks import resolve
+from jaxopt_swarm.base.files import read_text
 from jaxopt_swarm.base.loading import is_reference, load_object
-from jaxopt_swarm.base.text import read_text
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.studies import protocols

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_swarm.core.search.milestones import NEVER
 from jaxopt_swarm.drivers.result import Result, Status
-from jaxopt_swarm.studies.protocols import FLOOR, PROTOCOLS, Protocol, errors
+from jaxopt_swarm.studies.protocols import FLOOR, PROTOCOLS, Competition, errors
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,7 +67,7 @@ def arrays_of(result: Result, f_opt: Any) -> Arrays:
     return arrays
 
 
-def _protocol(manifest: Mapping[str, Any]) -> Protocol | None:
+def _protocol(manifest: Mapping[str, Any]) -> Competition | None:
     return PROTOCOLS.get(manifest["settings"].get("protocol"))
 
 

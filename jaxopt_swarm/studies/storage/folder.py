@@ -22,8 +22,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopt_swarm.base.files import PARTIAL_SUFFIX, PathLike, read_archive, replacing, write_archive
-from jaxopt_swarm.base.text import read_text
+from jaxopt_swarm.base.files import (
+    PARTIAL_SUFFIX,
+    PathLike,
+    read_archive,
+    read_text,
+    replacing,
+    write_archive,
+)
 from jaxopt_swarm.core.fingerprint.digests import differing
 from jaxopt_swarm.core.fingerprint.libraries import library_at
 from jaxopt_swarm.core.problem.problem import Problem

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.algorithms import registry
-from jaxopt_swarm.backend.jaxpr.reading import survey
+from jaxopt_swarm.backend.jaxpr.reading import summarize
 from jaxopt_swarm.base.numerics import as_float, standard_promotion
 from jaxopt_swarm.base.version import __version__
 from jaxopt_swarm.core.fingerprint import digests
@@ -131,14 +131,14 @@ def _ioh_text(value: Any) -> str | None:
 
 def _programs(traces: Mapping[str, list[Traced]], whole: bool = True, data: Any = ()) -> Any:
     """Their digests, and whether these cover all that is computed. A callback's code they miss."""
-    surveys = [survey(traced.program.jaxpr) for found in traces.values() for traced in found]
+    summaries = [summarize(traced.program.jaxpr) for found in traces.values() for traced in found]
     arrays = digest_of_arrays(jax.tree.map(_rounded, data))
     return {
         "programs": {
             key: " ".join([*(traced.fingerprint() for traced in found), arrays])
             for key, found in traces.items()
         },
-        "traced_whole": whole and all(s.only_jax and not s.has_callbacks for s in surveys),
+        "traced_whole": whole and all(s.only_jax and not s.has_callbacks for s in summaries),
     }
 
 
@@ -166,10 +166,6 @@ def digest(manifest: Mapping[str, Any]) -> str:
 class Comparison(NamedTuple):
     change: str | None  # what is known to have changed
     doubts: list[str]  # what could not be compared
-
-
-def difference(stored: Mapping[str, Any], asked: Mapping[str, Any], dtype: str) -> str | None:
-    return compare(stored, asked, dtype).change
 
 
 def compare(

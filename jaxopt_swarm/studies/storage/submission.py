@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxopt_swarm.base.files import replacing
-from jaxopt_swarm.problems.cec import posing
+from jaxopt_swarm.problems.cec import build
 from jaxopt_swarm.studies import protocols
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
@@ -39,7 +39,7 @@ def write_submission(study: "xr.Dataset", folder: Path) -> None:
             file = _FILES[protocol.name].format(
                 algorithm=stem,
                 number=name.rpartition("_f")[2],
-                place=posing.NAMES[protocol.suite].index(name) + 1,
+                place=build.NAMES[protocol.suite].index(name) + 1,
                 dim=int(cell["dim"]),
             )
             if cell.sizes["trial"]:

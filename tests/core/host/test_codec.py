@@ -125,6 +125,12 @@ def test_a_float_that_overflows_on_an_int_gives_numpys_infinity():
         assert problem.evaluate({"n": 2}).f == np.inf
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_minimize_takes_a_division_by_a_named_zero_for_infinity():
+    found = js.minimize(lambda p: 1 / p["n"] + p["n"], {"n": (0, 3)}, integrality=["n"], seed=0)
+    assert (found.x, found.fun) == ({"n": 1}, 2)
+
+
 def test_a_functions_own_error_is_not_tried_again():
     calls = []
     problem = js.Problem.from_host(lambda p: calls.append(p) or int("by zero"), {"a": 0}, 1)

@@ -196,7 +196,7 @@ def test_old_traces_are_forgotten_without_missing_an_edit(monkeypatch):
 
     monkeypatch.setattr(inspection, "_MOST_REMEMBERED", 2)
     monkeypatch.setattr(inspection, "_LAST_TRACES", {})
-    monkeypatch.setattr(inspection, "_TALLIES", {})
+    monkeypatch.setattr(inspection, "_CALL_COUNTS", {})
     swarm = js.GSA(g0=lambda count: SHRINK + count)
     first = edition_after(swarm)
     for _ in range(7):

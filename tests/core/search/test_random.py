@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from jaxopt_swarm.algorithms.operators.draws import crossover_and_spares
-from jaxopt_swarm.base.keys import key_words
+from jaxopt_swarm.base.numerics import key_words
 from jaxopt_swarm.core.search.mistakes import AlgorithmError
 from jaxopt_swarm.core.search.random import Random, cauchy_from, threefry, trial_words
 from tests.algorithms.reference.draws import Draws

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
-from jaxopt_swarm.backend.jaxpr.lapack import SHARES_BATCHES
+from jaxopt_swarm.backend.compat import LAPACK_CAN_HANG
 from jaxopt_swarm.drivers.run.job import make_job
 from jaxopt_swarm.drivers.run.plan import make_plan
 from jaxopt_swarm.drivers.run.programs import lower
@@ -295,4 +295,4 @@ def test_no_chunk_hands_lapack_a_large_batch():
                 r"custom_call @lapack.*-> \(?tensor<([\dx]*)40x40x", program.as_text()
             )
             assert calls
-            assert not SHARES_BATCHES or set(calls) <= {"", "1x"}
+            assert not LAPACK_CAN_HANG or set(calls) <= {"", "1x"}

@@ -236,9 +236,9 @@ def test_a_saved_state_resumes(tmp_path):
 def test_an_option_newer_than_a_folder_had_its_default_there():
     now, other = ({"settings": plain(js.PSO(wall=wall))} for wall in ("keep", "stop"))
     old = {"settings": {key: value for key, value in now["settings"].items() if key != "wall"}}
-    assert identity.difference(old, now, "float32") is None
-    assert identity.difference(now, old, "float32") is None
-    assert "wall" in identity.difference(old, other, "float32")
+    assert identity.compare(old, now, "float32").change is None
+    assert identity.compare(now, old, "float32").change is None
+    assert "wall" in identity.compare(old, other, "float32").change
 
 
 def test_a_state_of_format_1_opens():

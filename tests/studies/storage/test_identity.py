@@ -222,7 +222,7 @@ def test_a_schedule_is_compared_at_every_count():
         return identity.of_algorithm(swarm, {"sphere": js.problems.get("sphere", 2)})
 
     assert identity.compare(entry(300), entry(300), "float32") == (None, [])
-    assert "has changed" in identity.difference(entry(300), entry(400), "float32")
+    assert "has changed" in identity.compare(entry(300), entry(400), "float32").change
 
 
 SENT = """
