@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
+from jax.extend.backend import get_backend
 
 from jaxopt_swarm.backend.devices import simulated_memory
 
@@ -117,7 +118,7 @@ def release_programs_if_crowded() -> None:
 
 
 def _live_programs() -> int:
-    return len(default_device().client.live_executables())
+    return len(get_backend().live_executables())
 
 
 def _mappings() -> int:

@@ -26,7 +26,8 @@ class Faulty(js.Algorithm):
         points = state.leader.x + self.spread * noise
         if fault == "gradients":
             points += 0.1 * jnp.linalg.norm(old.x - state.leader.x, axis=1, keepdims=True)
-        live = jnp.full(len(points), state.step < 3) if fault == "budget" else None
+        live = {"budget": state.step < 3, "mask": True}.get(fault)
+        live = None if live is None else jnp.full(len(points), live)
         state, new = js.evaluate(state, problem, points, live=live)
         (f,) = state.fitness(new)
         memory = {
@@ -63,7 +64,7 @@ def test_a_schedule_that_is_cut_short_breaks_the_budget_rule():
             return max_evals
 
     with pytest.raises(AssertionError, match="ran out at step 13 of"):
-        check_rule("budget", Hopeful(), "float32")
+        check_rule("budget", Hopeful(fault="mask"), "float32")
 
 
 @pytest.mark.slow

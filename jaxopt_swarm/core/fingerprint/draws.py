@@ -1,7 +1,9 @@
 """Noticing that a function draws from a NumPy or Python generator, which JAX cannot see."""
 
+import contextlib
 import random
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from types import FrameType
 from typing import Any
@@ -12,7 +14,7 @@ from jaxopt_swarm.core.fingerprint.libraries import OURS, PYTHON, library_at
 from jaxopt_swarm.core.fingerprint.objects import reach
 
 # Another thread's draws are most unlikely to coincide with one line in so many calls.
-_CALLS = 6
+_CALLS = 12
 
 
 def generators_of(root: Any) -> list[Any]:
@@ -40,12 +42,15 @@ def line_that_draws(call: Callable[[], Any], generators: Sequence[Any] = ()) -> 
     Other threads may move the same generators at any moment. So a line counts only if they move
     during it in every call. A line that always leaves the same state has seeded its own draws.
     """
-    suspects = _moves(call, generators)
-    for _ in range(_CALLS - 1):
-        if not suspects:
-            break
-        moves = _moves(call, generators)
-        suspects = {at: state for at, state in suspects.items() if moves.get(at, state) != state}
+    # From NumPy 2.4 this lock is reentrant, so holding it shuts out only other threads' draws.
+    lock: Any = np.random.get_bit_generator().lock
+    with lock if isinstance(lock, type(threading.RLock())) else contextlib.nullcontext():
+        suspects = _moves(call, generators)
+        for _ in range(_CALLS - 1):
+            if not suspects:
+                break
+            moves = _moves(call, generators)
+            suspects = {at: left for at, left in suspects.items() if moves.get(at, left) != left}
     return next((line for line, *_ in suspects), None)
 
 

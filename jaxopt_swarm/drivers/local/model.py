@@ -66,7 +66,7 @@ class LocalModel:
             (values,), (barred,) = self._score(v[None])
             allowed = v.copy()
             if barred and len(self._jacobian):
-                allowed, there = self._pulled_inside(v, values, 0.01)
+                allowed, there = self._pulled_inside(v, values)
                 values[0] = there[0] + self._jacobian[0] @ (v - allowed)
             if len(self._known) > _KEPT:
                 del self._known[next(iter(self._known))]
@@ -180,15 +180,20 @@ class LocalModel:
             return (np.concatenate(parts) - centre).T / step[columns]
 
     def _pulled_inside(
-        self, v: np.ndarray, values: np.ndarray, depth: float
+        self, v: np.ndarray, values: np.ndarray, depth: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """A point near `v` that is not barred, found by Newton's method, and its values.
 
-        It lies inside the inequalities by `depth` times the step of a finite difference.
+        It lies inside the inequalities by `depth` times the step of a finite difference. By
+        default it lies as far inside as `v` is outside, so that a descent can close in on a corner.
         """
         rows = slice(1, 1 + self.inequalities)
         normals = self._jacobian[rows]
-        room = depth * np.abs(normals * self._steps(v, 0.42 if self.central else 0.5)).max(axis=1)
+        per_step = np.abs(normals * self._steps(v, 0.42 if self.central else 0.5)).max(axis=1)
+        if depth is None:
+            outside = np.max(values[rows] / np.where(per_step > 0, per_step, np.inf), initial=0)
+            depth = np.clip(outside, 1e-8, 0.01)
+        room = depth * per_step
         near = np.zeros(len(room), bool)
         for pull in range(_PULLS):
             near |= values[rows] > -room

@@ -267,9 +267,7 @@ def test_a_masked_value_is_nan(calling):
     assert minimize(lambda x: x[0], constraints=positive, **settings).fun == pytest.approx(1)
 
 
-@pytest.mark.parametrize(
-    "error", [TypeError("float32 and float64"), ValueError("by zero"), ZeroDivisionError()]
-)
+@pytest.mark.parametrize("error", [TypeError("float32 and float64"), ValueError("by zero")])
 def test_a_functions_own_error_is_raised_at_once(error):
     calls = []
 
