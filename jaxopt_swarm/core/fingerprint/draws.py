@@ -43,7 +43,7 @@ def line_that_draws(call: Callable[[], Any], generators: Sequence[Any] = ()) -> 
     during it in every call. A line that always leaves the same state has seeded its own draws.
     """
     # From NumPy 2.4 this lock is reentrant, so holding it shuts out only other threads' draws.
-    lock: Any = np.random.get_bit_generator().lock
+    lock: Any = np.random.get_bit_generator().lock  # type: ignore[attr-defined]
     with lock if isinstance(lock, type(threading.RLock())) else contextlib.nullcontext():
         suspects = _moves(call, generators)
         for _ in range(_CALLS - 1):

@@ -54,8 +54,8 @@ def run_blocks(
     waiting = collections.deque[tuple[int, Runner, Sequence[TrialRange], Sequence[Problem]]]()
 
     def oldest() -> Iterator[tuple[int, TrialRange, Result]]:
-        number, *work = waiting.popleft()
-        with contextlib.closing(_checked(*work, counter)) as finished:  # type: ignore[call-arg]
+        number, runner, blocks, problems = waiting.popleft()
+        with contextlib.closing(_checked(runner, blocks, problems, counter)) as finished:
             yield from ((number, block, result) for block, result in finished)
 
     try:
