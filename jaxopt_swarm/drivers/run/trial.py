@@ -137,13 +137,13 @@ def finish(spec: TrialSpec, carry: Carry) -> Result:
 
 def _slot(job: Job, spec: TrialSpec, state: State) -> Array:
     """Where the history keeps the record of the step that led to `state`."""
-    position = state.step
+    slot = lax.div(state.step - 1, job.stride) + 1
     if job.budget.follows_evals:
         # The number of steps is unknown, so the records are spaced by evaluations.
         first = spec.algorithm.population_size(spec.problem.dim)
-        share = divide(as_float(state.evals - first), as_float(job.max_evals - first))
-        position = jnp.maximum(position, jnp.ceil(share * as_float(job.steps)).astype(np.int32))
-    return jnp.minimum(lax.div(position - 1, job.stride) + 1, job.last_slot)
+        stride = jnp.maximum(job.max_evals - first - 1, 0) // jnp.maximum(job.last_slot, 1) + 1
+        slot = jnp.maximum(slot, (state.evals - first - 1) // stride + 1).astype(np.int32)
+    return jnp.minimum(slot, job.last_slot)
 
 
 def _frozen_if(ended: Array, state: State) -> State:

@@ -4,29 +4,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 import jaxopt_swarm as js
+from jaxopt_swarm.backend.lanes import rules
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.drivers.run.recheck import Disagreement, Recheck
 
-# The identity, but wrong when the batch lies along its last axis, as in a faulty rule of the lanes.
-FAULTY = Primitive("faulty")
-FAULTY.def_abstract_eval(lambda x: x)
-mlir.register_lowering(FAULTY, lambda context, x: [x])
-batching.primitive_batchers[FAULTY] = lambda xs, axes: (FAULTY.bind(*xs) - (axes[0] > 1), axes[0])
-
 
 @pytest.mark.slow
-def test_a_wrong_program_is_caught_and_replaced(tmp_path):
-    problem = js.Problem(lambda x: FAULTY.bind(x).sum(), 0, 1, dim=2)
+def test_a_wrong_program_is_caught_and_replaced(tmp_path, monkeypatch):
+    """The lanes get a faulty rule, which takes a cube root to be the identity."""
+    monkeypatch.setitem(rules._RULES, "cbrt", lambda eqn, values, width: values[0])
+    problem = js.Problem(lambda x: jnp.cbrt(x).sum(), 0, 1, dim=2)
     search, seen = js.RandomSearch(pop_size=4), []
     with pytest.warns(RuntimeWarning, match="run again by plain JAX"):
         result = js.run(
             search, problem, 0, steps=2, trials=40, progress=lambda n, _: seen.append(n)
         )
-    np.testing.assert_allclose(result.best_f, result.best_x.sum(axis=1), rtol=1e-6)
+    np.testing.assert_allclose(result.best_f, np.cbrt(result.best_x).sum(axis=1), rtol=1e-6)
     assert seen == sorted(seen)
     assert seen[-1] == 40
     with pytest.warns(RuntimeWarning, match="run again by plain JAX"):
