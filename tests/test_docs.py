@@ -10,7 +10,6 @@ import jaxopt_swarm as js
 from tests.support import ROOT, full, python, slow
 
 PAGES = ["README.md", *sorted(str(page.relative_to(ROOT)) for page in ROOT.glob("docs/**/*.md"))]
-FIRST_PAGES = ("README.md", "docs/concepts.md")
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +34,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not ((ROOT / page).parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page", [slow(p) if p in FIRST_PAGES else full(p) for p in PAGES])
+@pytest.mark.parametrize("page", [slow(p) if p == "README.md" else full(p) for p in PAGES])
 def test_page(page, installed, tmp_path):
     """A block whose first line is a comment that names a file is saved as that file.
 
