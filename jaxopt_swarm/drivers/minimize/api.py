@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import secrets
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +11,10 @@ import numpy as np
 from jaxopt_swarm.algorithms.operators.gaussian import default_pop_size
 from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.base.checks import whole_number
-from jaxopt_swarm.base.numerics import float_dtype, key_words
+from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.host import conventions
-from jaxopt_swarm.core.host.codec import PointCodec
 from jaxopt_swarm.core.host.compilable import CompilableFunction
 from jaxopt_swarm.core.host.conventions import Constraint, Constraints
-from jaxopt_swarm.core.host.ioh import is_ioh
 from jaxopt_swarm.core.problem import bounds as box
 from jaxopt_swarm.core.problem import calling
 from jaxopt_swarm.core.problem.problem import (
@@ -31,6 +28,7 @@ from jaxopt_swarm.core.problem.problem import (
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, read_starts
 from jaxopt_swarm.drivers.arguments import as_algorithm
 from jaxopt_swarm.drivers.budget import read_budget
+from jaxopt_swarm.drivers.local.arguments import default_budget, read_codec, read_problem, read_seed
 from jaxopt_swarm.drivers.local.evaluator import Evaluator
 from jaxopt_swarm.drivers.local.scoring import Scorer
 from jaxopt_swarm.drivers.local.space import SearchSpace
@@ -117,12 +115,12 @@ def minimize(
     with precision(dtype):
         args = args if isinstance(args, tuple) else (args,)
         variables = {"integer": integrality, "log": log, "choices": choices}
-        problem, fun = _read_problem(fun, bounds, args, variables, x0, vectorized, workers)
+        problem, fun = read_problem(fun, bounds, args, variables, x0, vectorized, workers)
         parts = conventions.read_constraints(constraints, problem.dim)
-        seed, stops = _read_seed(seed), Stops(tol, target, max_time, sign_of(problem))
+        seed, stops = read_seed(seed), Stops(tol, target, max_time, sign_of(problem))
         noisy = bool(problem.noisy if noisy is None else noisy)
         _check_options(problem, parts, polish, noisy and (tol, target) != (None, None))
-        codec, host = _codec(problem, fun, workers), host_of(problem)
+        codec, host = read_codec(problem, fun, workers), host_of(problem)
         spreading = {"codec": codec, "batch_axis": -1 if vectorized else None, "workers": workers}
         scorer = Scorer(
             *_functions(problem, fun, args, parts, seed, spreading),
@@ -138,7 +136,7 @@ def minimize(
             eq=calling.missing if has_equalities else None, eq_tol=scorer.eq_tol
         )
         if max_evals is None:
-            max_evals = max(10_000, 3_000 * problem.dim)
+            max_evals = default_budget(problem.dim)
         max_evals = whole_number("max_evals", max_evals, 1)
 
         algorithm = None if method is None else as_algorithm(method)
@@ -190,59 +188,6 @@ def _search(
     else:
         strategy.run(starts)
     return None
-
-
-def _read_problem(
-    fun: Any,
-    bounds: Any,
-    args: tuple[Any, ...],
-    variables: dict[str, Any],
-    x0: Any,
-    vectorized: bool,
-    workers: Any,
-) -> tuple[Problem, Any]:
-    """The problem, and the objective. That is None if `fun` is a problem, which has its own."""
-    variables = {name: value for name, value in variables.items() if value is not None}
-    sides: tuple[Any, ...] = ()
-    if isinstance(bounds, Mapping):
-        sides = conventions.read_named_bounds(bounds)
-    elif bounds is not None:
-        sides = conventions.read_bounds(bounds, x0)
-    if is_ioh(fun):
-        fun, sides = Problem.from_host(fun, *sides), ()
-    if isinstance(fun, Problem):
-        if sides or args or variables or vectorized or workers != 1:
-            raise ValueError(
-                "A Problem brings its own bounds, args, integrality, log, choices, vectorized "
-                "and workers: leave them out."
-            )
-        return fun, None
-    if not callable(fun):
-        raise TypeError(f"fun must be a function or a Problem, got {fun!r}.")
-    if not sides and "choices" not in variables:
-        raise ValueError("Give bounds: a (lower, upper) pair for each variable.")
-    if not isinstance(bounds, Mapping) and np.size(variables.get("integer", ())) == 1:
-        variables["integer"] = np.ravel(variables["integer"])[0]
-    return Problem(None, *(sides or ({}, {})), **variables), fun
-
-
-def _read_seed(seed: Any) -> int:
-    """An int that repeats the search. None draws a fresh one."""
-    if seed is None:
-        return secrets.randbits(32)
-    if isinstance(seed, np.random.Generator | np.random.RandomState):
-        return int.from_bytes(seed.bytes(4), "little")
-    high, low = map(int, key_words(seed))
-    return high * 2**32 + low
-
-
-def _codec(problem: Problem, fun: Any, workers: Any) -> PointCodec | None:
-    """What turns flat values into Python's numbers and labels, if the functions take those."""
-    if fun is None and host_of(problem) is None:
-        return None
-    codec = codec_of(problem, array_like=fun is None)
-    is_array = isinstance(problem.lower, np.ndarray) and (problem.lower.ndim == 1 or workers == 1)
-    return None if is_array and not codec.labels else codec
 
 
 def _functions(
