@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
+from jaxopt_swarm.core.task.single import SingleTask
+from jaxopt_swarm.core.task.task_list import TaskList
 from jaxopt_swarm.problems.cec import files
 
 minionpy = pytest.importorskip("minionpy")
@@ -79,6 +81,51 @@ def test_values_are_the_organisers_and_minionpys(suite, dim):
         assert values(problem, [problem.x_opt])[0] == pytest.approx(problem.f_opt, abs=1e-9)
 
 
+def assert_agrees_with_minionpy(problem, function):
+    rng = np.random.default_rng(0)
+    near = problem.x_opt + np.logspace(-6, 1, 8)[:, None] * rng.normal(size=(8, problem.dim))
+    points = np.vstack([rng.uniform(-100, 100, (8, problem.dim)), near, problem.x_opt])
+    with jax.enable_x64(True):
+        found = np.asarray(function(points))
+    np.testing.assert_allclose(found, peer(problem, points), rtol=1e-9, err_msg=problem.name)
+    assert found[-1] == pytest.approx(problem.f_opt, abs=1e-9)
+
+
+def each_function(*sample):
+    names = [*js.problems.registry.SUITES["cec2017"], *js.problems.registry.SUITES["cec2022"]]
+    return [pytest.param(name, marks=() if name in sample else pytest.mark.full) for name in names]
+
+
+@pytest.mark.parametrize("name", each_function("cec2017_f7", "cec2017_f13", "cec2022_f10"))
+def test_a_function_called_with_known_arguments_has_the_same_values(name):
+    problem = js.problems.get(name, 10)
+    assert_agrees_with_minionpy(problem, jax.jit(jax.vmap(lambda x: problem.fun(x, *problem.args))))
+
+
+def objective_of(problems):
+    (group,) = TaskList.of([SingleTask.of(problem) for problem in problems]).groups
+    return group.task.fun.func
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        (10,),
+        (7, 11),
+        *(pytest.param(n, marks=pytest.mark.full) for n in [(14,), (22,), (29,), (3, 12, 18, 21)]),
+    ],
+    ids=str,
+)
+def test_a_list_has_the_same_values_from_a_smaller_program(numbers):
+    problems = [js.problems.get(f"cec2017_f{number}", 10) for number in numbers]
+    objective, first = objective_of(problems), problems[0]
+    for problem in problems:
+        assert_agrees_with_minionpy(problem, lambda x, p=problem: _values(objective, x, p.args))
+    with jax.enable_x64(True):
+        own, whole = (jax.jit(f).lower(first.x_opt, *first.args) for f in (objective, first.fun))
+    assert len(own.as_text()) < len(whole.as_text()) * (0.35 if numbers == (10,) else 0.9)
+
+
 @pytest.mark.slow
 def test_a_suite_runs_as_one_list():
     problems = js.problems.suite("cec2017", 10)
@@ -96,9 +143,13 @@ def test_gradients_match_differences_and_are_finite_at_the_optimum():
     for problem in problems:
         with jax.enable_x64(True):
             slope, at_optimum = (np.asarray(gradient(p, *problem.args)) for p in (x, problem.x_opt))
+            known = jax.jit(jax.grad(lambda x, p=problem: p.fun(x, *p.args)))
+            assert np.isfinite(known(problem.x_opt)).all(), problem.name
+            known_slope = np.asarray(known(x))
         assert np.isfinite(at_optimum).all(), problem.name
         # Katsuura's function, in F7 and F8, has teeth at every scale.
         if number_of(problem) not in (7, 8):
+            np.testing.assert_allclose(known_slope, slope, rtol=1e-8, err_msg=problem.name)
             up, down = peer(problem, [x + 1e-7 * direction, x - 1e-7 * direction])
             assert slope @ direction == pytest.approx((up - down) / 2e-7, rel=1e-5), problem.name
 

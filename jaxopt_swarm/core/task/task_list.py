@@ -1,6 +1,7 @@
 """A list of problems, held so that an algorithm compiles once for them all."""
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,12 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.task.single import SingleTask
 
 # An array of at least this many elements is held only once if all the problems share it.
 _DATA_SIZE = 4096
+
+
+class Specializable(ABC):
+    """A built-in objective whose arguments choose among its branches."""
+
+    @abstractmethod
+    def specialized(self, *args: Any) -> Callable[..., Any]:
+        """The objective with only the branches that these arguments reach. They may be stacked."""
 
 
 class TaskGroup(Record):
@@ -30,6 +40,9 @@ class TaskGroup(Record):
         stacked = tuple(not all(_same_data(leaf, c[0]) for leaf in c[1:]) for c in columns)
         leaves = [stack(*c) if flag else c[0] for c, flag in zip(columns, stacked, strict=True)]
         task = jax.tree.unflatten(structure, leaves)
+        function = task.fun.func if isinstance(task.fun, Partial) else None
+        if isinstance(function, Specializable) and not is_traced(task.args):
+            task = task.replace(fun=Partial(function.specialized(*task.args)))
         return cls(task=task, stacked=stacked, problems=tuple(tasks))
 
     def at(self, row: Array | int) -> SingleTask:
