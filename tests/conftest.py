@@ -51,7 +51,7 @@ def compilations():
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
-    """The command line must not write to the home of whoever runs the tests."""
+    """Compiled programs must not be kept in the home of whoever runs the tests."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 

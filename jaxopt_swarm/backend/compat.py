@@ -5,9 +5,11 @@ Each work-around names the version that ends it. Delete it once that is the olde
 
 import functools
 import importlib
+import inspect
 import logging
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import JaxprEqn, Primitive
@@ -67,6 +69,54 @@ def lowering_rules(primitive: Primitive) -> list[Any]:
 def tracking_varying_axes() -> Any:
     """A context for tracing as in `shard_map(check_vma=True)`. Only the LAPACK guard needs it."""
     return _private("jax._src.config", "_check_vma")(True)
+
+
+class Compilation(NamedTuple):
+    """The arguments with which JAX asks XLA to compile a lowered program."""
+
+    backend: Any
+    computation: Any
+    devices: Any
+    compile_options: Any
+    host_callbacks: Any
+    executable_devices: Any
+
+    def key(self) -> str:
+        """The program's name, a dash, and a digest of all that decides its code.
+
+        That is its whole text, XLA's options and flags, jaxlib's version and the devices.
+        """
+        key_of = _private("jax._src.compilation_cache", "get_cache_key")
+        return key_of(self.computation, self.devices, self.compile_options, self.backend)
+
+    def load(self, serialized: bytes) -> Any:
+        """The executable whose `serialize` gave these bytes. They are no pickle."""
+        return self.backend.deserialize_executable(
+            serialized, self.executable_devices, self.compile_options
+        )
+
+
+@functools.cache
+def intercept_compilations(handler: Callable[[Compilation, Callable[[], Any]], Any]) -> None:
+    """From now on, have `handler(request, by_jax)` return each executable that JAX asks for.
+
+    JAX has no public way to do this. Where its private one has changed, the handler is not called.
+    """
+    try:
+        original = _private("jax._src.compiler", "compile_or_get_cached")
+    except ImportError:
+        return
+    signature = inspect.signature(original)
+    if not set(Compilation._fields) <= signature.parameters.keys():
+        return
+
+    @functools.wraps(original)
+    def intercepted(*arguments: Any, **keywords: Any) -> Any:
+        given = signature.bind(*arguments, **keywords).arguments
+        request = Compilation(*map(given.get, Compilation._fields))
+        return handler(request, lambda: original(*arguments, **keywords))
+
+    vars(sys.modules["jax._src.compiler"])["compile_or_get_cached"] = intercepted
 
 
 def is_error_check(eqn: JaxprEqn) -> bool:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.backend import compat, machine
+from jaxopt_swarm.backend.cache import keeping
 from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, summarize
 
 Options = tuple[tuple[str, Any], ...]
@@ -68,10 +69,23 @@ def plain_jax() -> contextlib.AbstractContextManager[Any]:
 
 
 def jitted(function: Callable[..., Any], profile: str, static: tuple[str, ...] = ()) -> Any:
-    """`jax.jit` with a profile's options. JAX allows these only on the outermost `jit`."""
-    return _jitted(
-        function, static, (), _options("plain" if is_plain() else profile, machine.on_cpu())
-    )
+    """`jax.jit` with a profile's options, whose programs are kept on disk.
+
+    JAX allows options only on the outermost `jit`.
+    """
+    options = _options("plain" if is_plain() else profile, machine.on_cpu())
+    return _Kept(_jitted(function, static, (), options))
+
+
+class _Kept:
+    """A jitted function that is called inside `keeping`."""
+
+    def __init__(self, function: Any) -> None:
+        self._function, self.trace, self.lower = function, function.trace, function.lower
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        with keeping():
+            return self._function(*arguments, **keywords)
 
 
 def quickest_to_compile(profile: str) -> str:

@@ -10,9 +10,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import jax
+
+from jaxopt_swarm.backend.cache import keeping
 from jaxopt_swarm.base import interrupts
 from jaxopt_swarm.base.version import __version__
-from jaxopt_swarm.cli import bias, cache, check, listing, replicate, report, run, study
+from jaxopt_swarm.cli import bias, check, listing, replicate, report, run, study
 
 _COMMANDS = {
     "run": run,
@@ -53,10 +56,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     # When another program calls `main` with arguments, its settings of JAX are left alone.
-    if arguments is None:
-        cache.enable(not options.no_cache)
+    if arguments is None and options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+        # Worker processes inherit this.
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     try:
-        with interrupts.time_to_clean_up(), warnings.catch_warnings():
+        with interrupts.time_to_clean_up(), warnings.catch_warnings(), keeping():
             if not options.traceback:
                 warnings.showwarning = _show_warning
             return _COMMANDS[options.command].execute(options)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_swarm.backend import machine
+from jaxopt_swarm.backend.cache import keeping
 from jaxopt_swarm.backend.devices import by_platform
 from jaxopt_swarm.backend.jaxpr.differentiation import Flat, differentiated_as
 from jaxopt_swarm.drivers.result import Result, with_records
@@ -39,7 +40,8 @@ def run_inline(job: Job, trials: int, plan: Plan) -> Result:
     loops = job.budget.cost_varies or (machine.on_cpu(plan.device) and not is_staged())
     if loops and not (plan.calls_python or plan.closes_over_tracers):
         outputs = differentiated_as(functools.partial(by, None), outputs)
-    flat = outputs(leaves)
+    with keeping():
+        flat = outputs(leaves)
     return jax.tree.unflatten(shapes[0], flat)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.backend import register_backend_cache
 
+from jaxopt_swarm.backend.cache import keeping
 from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
 from jaxopt_swarm.backend.jaxpr.rounding import perturb_rounding
@@ -94,7 +95,8 @@ def _scorer(problem: Problem, trials: int, rounding: int) -> Callable[[np.ndarra
     lowered = jax.jit(as_flat_function(traced), keep_unused=True).lower([*constants, points, *args])
     kept = _kept_for(hashlib.sha256(lowered.as_text().encode()).digest(), jax.default_device.value)
     if not kept:
-        kept.append(lowered.compile())
+        with keeping():
+            kept.append(lowered.compile())
 
     def scores(x: np.ndarray) -> np.ndarray:
         with jax.debug_nans(False), jax.debug_infs(False):

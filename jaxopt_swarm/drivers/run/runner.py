@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxopt_swarm.backend import machine
+from jaxopt_swarm.backend.cache import keeping, limit_in_bytes
 from jaxopt_swarm.backend.compile import plain_jax
 from jaxopt_swarm.drivers.result import Result, Status, with_records
 from jaxopt_swarm.drivers.run import programs
@@ -34,6 +35,8 @@ class Runner:
     """A job's programs. They start compiling at once, on `pool`, beside whatever else runs."""
 
     def __init__(self, job: Job, plan: Plan, pool: ThreadPoolExecutor) -> None:
+        # A bad setting is reported here, where it cannot be taken for a failure to compile.
+        limit_in_bytes()
         self.job, self._pool = job, pool
         self._x64 = jax.enable_x64.value  # each thread has its own setting
         mesh = plan.layout.mesh
@@ -62,7 +65,7 @@ class Runner:
             self._fall_back(error)
 
     def _compile(self, lowered: Any) -> Any:
-        with jax.enable_x64(self._x64):
+        with jax.enable_x64(self._x64), keeping():
             return lowered.compile()
 
     def wait_for_programs(self) -> None:
