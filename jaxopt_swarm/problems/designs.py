@@ -146,7 +146,7 @@ def beam_limits(x: Array) -> list[Array]:
 
 
 # fmt: off
-_WIRE_GAUGES = (
+WIRE_GAUGES = (
     0.009, 0.0095, 0.0104, 0.0118, 0.0128, 0.0132, 0.014, 0.015, 0.0162, 0.0173, 0.018, 0.020,
     0.023, 0.025, 0.028, 0.032, 0.035, 0.041, 0.047, 0.054, 0.063, 0.072, 0.080, 0.092, 0.105,
     0.120, 0.135, 0.148, 0.162, 0.177, 0.192, 0.207, 0.225, 0.244, 0.263, 0.283, 0.307, 0.331,
@@ -172,7 +172,7 @@ DESIGNS = {
     ),
     "helical_spring": Problem(
         helical_volume, [0.6, 0.009, 1], [3, 0.5, 70],
-        integer=[False, False, True], choices={1: _WIRE_GAUGES},
+        integer=[False, False, True], choices={1: WIRE_GAUGES},
         ineq=helical_limits, ineq_scale=[189000, 14, 0.2, 3, 3, 6, 1.25],
         f_opt=2.6585591659695997, x_opt=[1.2230410099638072, 0.283, 9],
     ),

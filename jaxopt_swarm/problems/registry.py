@@ -10,6 +10,7 @@ from jaxopt_swarm.problems.cec import build as cec
 from jaxopt_swarm.problems.designs import DESIGNS
 from jaxopt_swarm.problems.fixed import FIXED
 from jaxopt_swarm.problems.moved import moved
+from jaxopt_swarm.problems.real_world import build as real_world
 from jaxopt_swarm.problems.scalable import SCALABLE
 
 DEFAULT_DIM = 30
@@ -25,6 +26,7 @@ SUITES = {
     "engineering": list(DESIGNS),
     "bbob": [f"bbob_f{number}" for number in range(1, 25)],
     **cec.NAMES,
+    real_world.SUITE: real_world.NAMES,
 }
 
 
@@ -47,6 +49,8 @@ def get(
         name: one of `names()`, or f1 to f23, in any letter case. With the `bbob` extra, also
             bbob_f1 to bbob_f24, for which `shift` picks the instance. With the `cec` extra or
             `data`, also cec2017_f1, cec2017_f3 to cec2017_f30, and cec2022_f1 to cec2022_f12.
+            The real-world problems are cec2020_rc01 to cec2020_rc57, of which RC34 to RC43 and
+            RC51 to RC57 need `data`. Their `f_opt` is the best value known.
         dim: the dimension of a scalable function; 30 by default, 10 for BBOB and 20 for CEC 2022.
         shift: a seed. Each coordinate of the optimum moves to a place of its own within the
             central 80% of its range. The box and `f_opt` stay as they are.
@@ -58,6 +62,12 @@ def get(
         if shift is not None or rotate is not None:
             raise ValueError("CEC functions are shifted and rotated already: leave both out.")
         return cec.get(*function, dim, data)
+    if isinstance(name, str) and (number := real_world.number_in(name)) is not None:
+        if shift is not None or rotate is not None:
+            raise ValueError(
+                "The real-world problems cannot be shifted or rotated: leave both out."
+            )
+        return _of_size(real_world.get(number, data), dim)
     if data is not None:
         raise ValueError(f"data is the folder of a CEC suite's files, and {name!r} has none.")
     if isinstance(name, str) and (number := bbob.number_in(name)) is not None:
@@ -66,9 +76,7 @@ def get(
     if name in SCALABLE:
         problem = _scalable(name, DEFAULT_DIM if dim is None else dim)
     else:
-        problem = {**FIXED, **DESIGNS}[name].replace(name=name)
-        if dim is not None and dim != problem.dim:
-            raise ValueError(f"{name} has {problem.dim} dimensions, not {dim}: leave dim out.")
+        problem = _of_size({**FIXED, **DESIGNS}[name].replace(name=name), dim)
     if shift is None and rotate is None:
         return problem
     return moved(problem, shift, rotate, is_fenced(name))
@@ -85,7 +93,7 @@ def suite(
     """A named list of problems. `dim` applies to its scalable functions.
 
     The suites are "classical" (F1-F23), "scalable" (F1-F13), "unimodal" (F1-F7), "multimodal"
-    (F8-F13), "fixed" (F14-F23), "engineering", "bbob", "cec2017" and "cec2022".
+    (F8-F13), "fixed" (F14-F23), "engineering", "bbob", "cec2017", "cec2022" and "cec2020rw".
     """
     members = SUITES[resolve("suite", name, SUITES, {"designs": "engineering"})]
     return [get(m, dim if is_scalable(m) else None, shift, rotate, data=data) for m in members]
@@ -99,7 +107,15 @@ def is_fenced(name: str) -> bool:
 def is_scalable(name: str) -> bool:
     if bbob.number_in(name) is not None or cec.parse(name):
         return True
+    if real_world.number_in(name) is not None:
+        return False
     return resolve("problem", name, names(), ALIASES) in SCALABLE
+
+
+def _of_size(problem: Problem, dim: int | None) -> Problem:
+    if dim is not None and dim != problem.dim:
+        raise ValueError(f"{problem.name} has {problem.dim} dimensions, not {dim}: leave dim out.")
+    return problem
 
 
 def _scalable(name: str, dim: int) -> Problem:
