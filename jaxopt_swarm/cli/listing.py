@@ -72,6 +72,8 @@ def _suites() -> Table:
 def _needs(suite: str) -> str:
     if suite in cec.SUITES:
         return f"the cec extra, or {VARIABLE}; dim {', '.join(map(str, cec.SUITES[suite].dims))}"
+    if suite == "cec2020rw":
+        return f"{VARIABLE}, for RC34 to RC43 and RC51 to RC57"
     return "the bbob extra" if suite == "bbob" else ""
 
 

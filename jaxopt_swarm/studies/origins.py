@@ -17,13 +17,16 @@ def suite_and_number(name: str) -> tuple[str | None, int | None]:
     stem = _ENDINGS.sub("", name)
     if numbered := _NUMBERED.fullmatch(stem):
         return numbered[1], int(numbered[2])
+    if stem in SUITES["cec2020rw"]:
+        return "cec2020rw", int(stem[-2:])
     if stem in _CLASSICAL_NUMBERS:
         return "classical", _CLASSICAL_NUMBERS[stem]
     return "engineering" if stem in SUITES["engineering"] else None, None
 
 
 def is_cec(name: str) -> bool:
-    return (suite_and_number(name)[0] or "").startswith("cec")
+    """Whether it is a CEC function whose minimum is known, so that errors are reported."""
+    return suite_and_number(name)[0] in ("cec2017", "cec2022")
 
 
 def is_moved(name: str) -> bool:

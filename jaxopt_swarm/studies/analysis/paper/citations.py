@@ -41,6 +41,7 @@ ALGORITHMS = {
 SUITES: dict[str, tuple[str, Sequence[str]]] = {
     "bbob": ("BBOB function", ["hansen2009"]),
     "cec2017": ("CEC 2017 function", ["awad2016"]),
+    "cec2020rw": ("CEC 2020 real-world problem", ["kumar2020suite"]),
     "cec2022": ("CEC 2022 function", ["kumar2021"]),
     "classical": ("classical test function", ["yao1999"]),
     "engineering": ("engineering design", []),
