@@ -74,6 +74,7 @@ class Polished(Algorithm):
         self._set(
             pop_size=algorithm.pop_size,
             penalty=algorithm.penalty,
+            gradient_repair=algorithm.gradient_repair,
             algorithm=algorithm,
             optimizer=optimizer,
             **{name: whole_number(name, count, 1) for name, count in counts.items()},
@@ -81,9 +82,8 @@ class Polished(Algorithm):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some options changed: its own, or the wrapped algorithm's."""
-        own = {
-            k: changes.pop(k, v) for k, v in vars(self).items() if k not in ("pop_size", "penalty")
-        }
+        wrapped = ("pop_size", "penalty", "gradient_repair")
+        own = {k: changes.pop(k, v) for k, v in vars(self).items() if k not in wrapped}
         return type(self)(**{**own, "algorithm": own["algorithm"].replace(**changes)})
 
     def population_size(self, dim: int) -> int:
@@ -104,6 +104,13 @@ class Polished(Algorithm):
         own = first + bisect.bisect_right(range(first, max_evals + 1), max_evals, key=total) - 1
         return self.algorithm.steps_for(own, dim)
 
+    def _progress_at(self, share: Array, dim: int) -> Array:
+        return self.algorithm._progress_at(share, dim)
+
+    @property
+    def _has_own_repair(self) -> bool:  # type: ignore[override]
+        return self.algorithm._has_own_repair
+
     def _cost(self, search: int) -> int:
         searches = _searches(self.optimizer)
         return self.members * (1 + self.steps * (1 + search * searches))
@@ -123,11 +130,14 @@ class Polished(Algorithm):
 
     def refine(self, state: State, problem: Task) -> State:
         chosen = state.order(state.population)[: self.members]
-        state, refined = self._descend(state, problem, state.population[chosen])
+        # A descent needs the gradients at its own points, so these are not repaired.
+        after, refined = self._descend(
+            state.replace(repair=None), problem, state.population[chosen]
+        )
         population = jax.tree.map(
             lambda all, new: all.at[chosen].set(new), state.population, refined
         )
-        return state.replace(population=population)
+        return after.replace(population=population, repair=state.repair)
 
     def _descend(self, state: State, problem: Task, start: Members) -> tuple[State, Members]:
         import optax

@@ -30,6 +30,7 @@ class Budget(Record):
         max_evals: None for no limit.
         cost_varies: whether steps differ in cost, so that the evaluations may run out early.
         follows_evals: whether the horizon is estimated again before every step.
+        replans: whether that is only because repairs upset the algorithm's own plan of its steps.
     """
 
     steps: Any
@@ -37,8 +38,11 @@ class Budget(Record):
     max_evals: Any
     cost_varies: bool = static(default=False)
     follows_evals: bool = static(default=False)
+    replans: bool = static(default=False)
 
-    def with_horizon(self, algorithm: Algorithm, state: State, dim: int) -> State:
+    def with_horizon(
+        self, algorithm: Algorithm, state: State, dim: int, has_equalities: Any = True
+    ) -> State:
         """The state, with the horizon that its next step should see.
 
         The horizon is the step at which the evaluations would run out, at the mean cost of the
@@ -48,17 +52,34 @@ class Budget(Record):
             return state
         taken, left = jnp.maximum(state.step, 1), self.max_evals - state.evals
         spent = jnp.maximum(state.evals - algorithm.population_size(dim), 1)
-        ahead = jnp.clip(as_float(left) * as_float(taken) / as_float(spent), 1, UNLIMITED // 2)
+        ahead = as_float(left) * as_float(taken) / as_float(spent)
+        if self.replans:
+            share = as_float(spent) / as_float(spent + jnp.maximum(left, 0))
+            ahead = as_float(taken) * (1 / algorithm._progress_at(share, dim) - 1)
+        ahead = jnp.clip(ahead, 1, UNLIMITED // 2)
         # A step that may be the last one must see the end of every schedule.
         ahead = jnp.where(left <= algorithm.evals_per_step(dim), 1, ahead.astype(np.int32))
         ahead = jnp.where((state.step == 0) & (ahead > 1), state.horizon, ahead)
         # A longer horizon than this would turn `state.progress` back, or pass the last step.
         longest = state.horizon + jnp.minimum(state.horizon // taken, self.steps - state.horizon)
-        return state.replace(horizon=state.step + jnp.minimum(ahead, longest - state.step))
+        horizon = state.step + jnp.minimum(ahead, longest - state.step)
+        if self.replans:
+            # In a list of problems, those without equalities keep the algorithm's plan.
+            horizon = jnp.where(has_equalities, horizon, state.horizon)
+        return state.replace(horizon=horizon)
 
 
-def read_budget(algorithm: Algorithm, dim: int, steps: int | None, max_evals: int | None) -> Budget:
-    """Check the caller's `steps` and `max_evals`, and the size of the search."""
+def read_budget(
+    algorithm: Algorithm,
+    dim: int,
+    steps: int | None,
+    max_evals: int | None,
+    repairs: bool = False,
+) -> Budget:
+    """Check the caller's `steps` and `max_evals`, and the size of the search.
+
+    With `repairs`, a step may cost more than its `evals_per_step`.
+    """
     inner = algorithm
     while isinstance(inner, Polished):
         inner = inner.algorithm
@@ -78,7 +99,8 @@ def read_budget(algorithm: Algorithm, dim: int, steps: int | None, max_evals: in
             f"A trial can count up to {UNLIMITED:,} evaluations: lower steps or max_evals."
         )
     max_evals = None if max_evals is None else int(min(allowed, UNLIMITED))
-    if max_evals is None or first + limit * most <= max_evals:
+    steps_fit = max_evals is not None and first + limit * most <= max_evals
+    if max_evals is None or (steps_fit and not repairs):
         return Budget(steps=np.int32(limit), horizon=np.int32(limit), max_evals=max_evals)
     fewest = fewest_evals(inner, dim)
     # An algorithm that writes `steps_for` has planned its own steps, as a shrinking one does.
@@ -87,10 +109,11 @@ def read_budget(algorithm: Algorithm, dim: int, steps: int | None, max_evals: in
     limit = min(limit, enough)
     return Budget(
         steps=np.int32(limit),
-        horizon=np.int32(min(limit, algorithm.steps_for(max_evals, dim))),
+        horizon=np.int32(limit if steps_fit else min(limit, algorithm.steps_for(max_evals, dim))),
         max_evals=max_evals,
-        cost_varies=fewest < most,
-        follows_evals=fewest < most and not has_plan,
+        cost_varies=repairs or fewest < most,
+        follows_evals=repairs or (fewest < most and not has_plan),
+        replans=repairs and has_plan,
     )
 
 

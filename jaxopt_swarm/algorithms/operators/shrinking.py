@@ -27,6 +27,10 @@ class Shrinking(Algorithm):
     def _min_evals_per_step(self, dim: int) -> int:
         return _FINAL_SIZE
 
+    def _progress_at(self, share: Array, dim: int) -> Array:
+        ratio = _FINAL_SIZE / self.population_size(dim)
+        return share if ratio == 1 else jnp.log1p(share * (ratio - 1)) / float(np.log(ratio))
+
     def steps_for(self, max_evals: int, dim: int) -> int:
         first = self.population_size(dim)
 

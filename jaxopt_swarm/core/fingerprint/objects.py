@@ -23,6 +23,7 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 
+from jaxopt_swarm.base.pytree import Record
 from jaxopt_swarm.core.fingerprint.libraries import (
     OURS,
     PYTHON,
@@ -152,7 +153,13 @@ def _callable_contents(value: Any, users: Collection[str | None]) -> Contents | 
         return Contents(value.__code__, named, hidden=hidden)
     if isinstance(value, type):
         bases = {f".{base.__name__}": base for base in value.__bases__}
-        return Contents(value.__name__, bases | _attributes(vars(value), special=True))
+        attributes = dict(vars(value))
+        for name, method in vars(value).items():
+            # `dataclasses` writes these, so they change when we give `Algorithm` a new option.
+            written = isinstance(method, types.FunctionType) and method.__code__.co_filename
+            if issubclass(value, Record) and name.startswith("__") and written == "<string>":
+                attributes[name] = type(method)
+        return Contents(value.__name__, bases | _attributes(attributes, special=True))
     if isinstance(value, _JITTED | functools._lru_cache_wrapper | staticmethod):
         return Contents("wrapper", unnamed=[value.__wrapped__])  # type: ignore[union-attr]
     if isinstance(value, weakref.ref):

@@ -18,12 +18,13 @@ from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host.callback import failures_raised
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem, check_precision, read_points
-from jaxopt_swarm.core.search.evaluation import first_state
+from jaxopt_swarm.core.search.evaluation import first_state, scorer
 from jaxopt_swarm.core.search.inspection import Findings, evals_counted, inspect, is_users
 from jaxopt_swarm.core.search.milestones import Milestones
 from jaxopt_swarm.core.search.mistakes import AlgorithmError, call_hook, defined_at
-from jaxopt_swarm.core.search.options import checked, coefficient
+from jaxopt_swarm.core.search.options import checked, coefficient, switch
 from jaxopt_swarm.core.search.random import Random
+from jaxopt_swarm.core.search.repair import with_repair
 from jaxopt_swarm.core.search.replay_buffer import ReplayBuffer
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
@@ -41,12 +42,18 @@ class Algorithm(Record):
         penalty: how members compare under constraints. With None, feasible ones come first. With
             a number, they compare by f + penalty * sum(violation^2), as in Gandomi and Alavi.
             Either way, the best point that is reported puts feasible ones first.
+        gradient_repair: whether a point that violates an equality is moved onto the constraints by
+            Newton steps, each of which counts as an evaluation. With "differences", no exact
+            derivative is used. Nothing is repaired under a `penalty`, or in `AskTell`.
     """
 
     pop_size: int = static(default=50)
     penalty: float | None = coefficient(default=None, low=0)
+    gradient_repair: bool | str = switch(default=True, also=("differences",))
 
     min_pop_size: ClassVar[int] = 2
+    # Whether the published rule has a repair of its own, which then replaces that of `evaluate`.
+    _has_own_repair: ClassVar[bool] = False
 
     def __new__(cls, *positional: Any, **options: Any) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]
@@ -97,7 +104,7 @@ class Algorithm(Record):
         return self.pop_size
 
     def evals_per_step(self, dim: int) -> int:
-        """The most evaluations that one step spends. A subclass's are counted from its trace."""
+        """The most evaluations of one step, repairs apart. A subclass's are counted by tracing."""
         counted = evals_counted(self, dim) if is_users(self) else None
         most = counted.most if counted else 0
         return int(most) if 0 < most < math.inf else self.population_size(dim)
@@ -120,6 +127,20 @@ class Algorithm(Record):
     def _min_evals_per_step(self, dim: int) -> int:
         """A built-in algorithm that masks some of its points overrides this."""
         return self.evals_per_step(dim)
+
+    def _progress_at(self, share: Array, dim: int) -> Array:
+        """The share of the steps that have passed, when this share of the evaluations is spent."""
+        return share
+
+
+def wants_repair(algorithm: Algorithm) -> bool:
+    return bool(algorithm.gradient_repair) and algorithm.penalty is None
+
+
+def may_repair(algorithm: Algorithm, problem: Problem) -> bool:
+    """Whether a step may spend evaluations on repairs, beyond its `evals_per_step`."""
+    own = algorithm._has_own_repair and problem.ineq is not None
+    return wants_repair(algorithm) and (own or problem.eq is not None)
 
 
 def fewest_evals(algorithm: Algorithm, dim: int) -> int:
@@ -159,7 +180,14 @@ def initial_state(
 @jax.jit
 @standard_promotion()
 def _step(algorithm: Algorithm, state: State, problem: Task) -> State:
-    return call_hook(algorithm.advance, state.replace(step=state.step + 1), problem)
+    state, outer = state.replace(step=state.step + 1), state.repair
+    repairs = wants_repair(algorithm) and not algorithm._has_own_repair and state.tape is None
+    if repairs and problem.has_equalities is not False:
+        # With a whole step in reserve, the drivers can tell which step is the last.
+        reserve = 0 if state.max_evals is None else algorithm.evals_per_step(problem.dim)
+        exact = algorithm.gradient_repair is True
+        state = with_repair(scorer(problem), state, problem, exact, reserve)
+    return call_hook(algorithm.advance, state, problem).replace(repair=outer)
 
 
 def _raising_host_errors(function: Callable[..., State], problem: Task, *arguments: Any) -> State:

@@ -8,11 +8,13 @@ they start relaxed, after Takahama and Sakai's epsilon-constrained method (2006)
 With a `penalty`, members compare by cost + penalty * sum(violation^2), unscaled.
 """
 
+from typing import Literal
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_swarm.base.numerics import as_float, divide
-from jaxopt_swarm.base.pytree import Record
+from jaxopt_swarm.base.pytree import Record, static
 from jaxopt_swarm.core.search import sorting
 from jaxopt_swarm.core.search.members import Members
 from jaxopt_swarm.core.task.interface import Scores
@@ -22,6 +24,17 @@ from jaxopt_swarm.core.task.interface import Scores
 _RELAXED_SHARE = 0.2
 _RELAXED_UNTIL = 0.6
 _RELAXATION_POWER = 5
+
+
+JacobianMode = Literal["reverse", "forward", "differences"]
+
+
+class Repair(Record):
+    """How `evaluate` repairs points during one step. `repair.py` does the work."""
+
+    mode: JacobianMode = static()
+    reserve: int = static()  # how many of `max_evals` are left to the algorithm itself
+    jacobian: Array | None = None  # at the leader, if it comes from differences
 
 
 class ConstraintHandler(Record):

@@ -9,7 +9,7 @@ from jaxopt_swarm.backend.fusion import computed_once
 from jaxopt_swarm.base.numerics import as_float, take
 from jaxopt_swarm.core.problem import bounds, violations
 from jaxopt_swarm.core.problem.problem import Problem
-from jaxopt_swarm.core.search import sorting
+from jaxopt_swarm.core.search import newton, repair, sorting
 from jaxopt_swarm.core.search.constraints import ConstraintHandler
 from jaxopt_swarm.core.search.members import Members
 from jaxopt_swarm.core.search.milestones import Milestones
@@ -25,8 +25,9 @@ def evaluate(
 ) -> tuple[State, Members]:
     """Score a batch of points, and update the count, the leader and the best so far.
 
-    Points are clipped to the box, and a NaN coordinate takes the leader's value. The members
-    that come back hold the points as they were scored.
+    Points are clipped to the box, and a NaN coordinate takes the leader's value. A point that
+    violates an equality may be repaired, which moves it and spends more evaluations. The members
+    that come back hold the points as they were last scored.
 
     Args:
         state: the trial's state.
@@ -39,6 +40,20 @@ def evaluate(
         raise ValueError(
             f"evaluate takes points of shape (count, {problem.dim}), got {points.shape}."
         )
+    state, members, scores = score_points(state, problem, points, live)
+    if state.repair is None:
+        return state, members
+    return repair.repaired(scorer(problem), state, problem, members, scores)
+
+
+def scorer(problem: Task) -> newton.Scorer:
+    return lambda state, points, live: score_points(state, problem, points, live)
+
+
+def score_points(
+    state: State, problem: Task, points: Array, live: Array | None = None
+) -> tuple[State, Members, Scores]:
+    """`evaluate` without the repair. It also returns the raw scores."""
     points = _clipped(problem, points, state.leader.x)
     wanted, sparse = live, live is not None
     if state.max_evals is not None:
@@ -62,7 +77,7 @@ def evaluate(
         milestones=state.milestones and state.milestones.after(state.evals, members.cost, wanted),
         **best,
     )
-    return state, members
+    return state, members, scores
 
 
 def first_state(
@@ -117,7 +132,7 @@ def _affordable(live: Array | None, count: int, remaining: Array) -> Array:
     """The first `remaining` of the live rows."""
     if live is None:
         return jnp.arange(count, dtype=np.int32) < remaining
-    return live & (jnp.cumsum(live, dtype=np.int32) <= remaining)
+    return newton.affordable(live, remaining)
 
 
 def _cost(problem: Task, f: Array) -> Array:

@@ -32,6 +32,11 @@ def named(
     return dataclasses.field(default=default, metadata=metadata)
 
 
+def switch(*, default: bool, also: tuple[str, ...]) -> Any:
+    """A static True or False, or one of these names."""
+    return dataclasses.field(default=default, metadata={"also": also, "static": True})
+
+
 def checked(field: dataclasses.Field[Any], value: Any) -> Any:
     """The value in one canonical type, so that equal settings share a compilation."""
     name, metadata = field.name, field.metadata
@@ -42,6 +47,13 @@ def checked(field: dataclasses.Field[Any], value: Any) -> Any:
         return value if isinstance(value, Partial) else Partial(value)
     if "among" in metadata:
         return resolve(name, str(value), filter(None, metadata["among"]), metadata["aliases"])
+    if "also" in metadata:
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        if not isinstance(value, str) or value not in metadata["also"]:
+            names = " or ".join(map(repr, metadata["also"]))
+            raise ValueError(f"{name} must be True, False or {names}, got {value!r}.")
+        return value
     if metadata.get("static") and "range" not in metadata:
         if isinstance(field.default, bool):
             if value not in (True, False):

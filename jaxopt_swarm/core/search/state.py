@@ -10,7 +10,7 @@ from jax import Array
 from jaxopt_swarm.base.numerics import as_float
 from jaxopt_swarm.base.pytree import PyTree, Record
 from jaxopt_swarm.core.search import sorting
-from jaxopt_swarm.core.search.constraints import ConstraintHandler, finite_fitness
+from jaxopt_swarm.core.search.constraints import ConstraintHandler, Repair, finite_fitness
 from jaxopt_swarm.core.search.members import Members
 from jaxopt_swarm.core.search.milestones import Milestones
 from jaxopt_swarm.core.search.random import Random
@@ -36,6 +36,7 @@ class State(Record):
         max_evals: a count that `evaluate` will not pass; None for no limit.
         tape: the scores told so far; set only while ask/tell replays a step.
         milestones: set only under a competition's protocol.
+        repair: set only during a step in which `evaluate` repairs points.
     """
 
     best_x: PyTree
@@ -53,6 +54,7 @@ class State(Record):
     max_evals: Array | None = None
     tape: ReplayBuffer | None = None
     milestones: Milestones | None = None
+    repair: Repair | None = None
 
     @property
     def random(self) -> Random:

@@ -18,6 +18,7 @@ class Scores(NamedTuple):
     f: Array
     residuals: Array  # each inequality's value, then the size of each equality's
     excess: Array  # how far each residual is beyond what is allowed; 0 where it holds
+    h: Array | None = None  # the equalities with their signs; None if they were told, not computed
 
 
 class Noise(Protocol):

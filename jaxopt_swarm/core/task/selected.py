@@ -66,19 +66,22 @@ class SelectedTask(Record, Task):
         return any(any(group.task.variables) for group in self.tasks.groups)
 
     def score(self, points: Array, noise: Noise, live: Array | None, sparse: bool) -> Scores:
-        count = max(
-            jax.eval_shape(lambda g=group: g.at(0).score(points, noise, None, False)).excess.shape[
-                1
-            ]
-            if group.task.ineq or group.task.eq
-            else 0
-            for group in self.tasks.groups
-        )
+        def counts(task: SingleTask) -> tuple[int, int]:
+            if not (task.ineq or task.eq):
+                return 0, 0
+            scores = jax.eval_shape(lambda: task.score(points, noise, None, False))
+            return scores.excess.shape[1] - scores.h.shape[1], scores.h.shape[1]
+
+        inequalities, equalities = np.max([counts(g.at(0)) for g in self.tasks.groups], axis=0)
 
         def padded(task: SingleTask, points: Array, noise: Noise, live: Array | None) -> PyTree:
-            _, f, residuals, excess = task.score(points, noise, live, sparse)
-            padding = ((0, 0), (0, count - excess.shape[1]))
-            return f, jnp.pad(residuals, padding), jnp.pad(excess, padding)
+            _, f, residuals, excess, h = task.score(points, noise, live, sparse)
+            assert h is not None
+            # The zeros go around a problem's own columns, so that all equalities start together.
+            before, after = inequalities - (excess.shape[1] - h.shape[1]), equalities - h.shape[1]
+            around = ((0, 0), (before, after) if equalities else (0, before))
+            h = jnp.pad(h, ((0, 0), (0, after)))
+            return f, jnp.pad(residuals, around), jnp.pad(excess, around), h
 
         return Scores(self.decode(points), *self._apply(padded, points, noise, live))
 

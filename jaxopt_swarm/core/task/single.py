@@ -157,7 +157,7 @@ class SingleTask(Record, Task):
             batch = functools.partial(self._batch_values, live, sparse)
             factors = any(summarize(f.program.jaxpr).operations & LAPACK for f in self.programs)
             f, g, h = (one_matrix_at_a_time(batch) if factors else batch)(x, keys)
-        return Scores(x, f, *judge(jnp, g, h, self.eq_tol))
+        return Scores(x, f, *judge(jnp, g, h, self.eq_tol), h)
 
     def _batch_values(
         self, live: Array | None, sparse: bool, x: Array, keys: Array | None

@@ -12,7 +12,13 @@ from jaxopt_swarm.base.numerics import key_words
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem
-from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, check_problem, read_starts
+from jaxopt_swarm.core.search.algorithm import (
+    Algorithm,
+    check_pair,
+    check_problem,
+    may_repair,
+    read_starts,
+)
 from jaxopt_swarm.core.search.mistakes import check_layout
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.core.task.task_list import TaskList, stack
@@ -91,7 +97,8 @@ def make_job(
     history, dim = whole_number("history", history, 0), problems[0].dim
     if history == 1 or (positions and history == 0):
         raise ValueError("history must be at least 2, or 0 for no history and no positions.")
-    budget = read_budget(algorithm, dim, steps, max_evals)
+    repairs = any(may_repair(algorithm, problem) for problem in problems)
+    budget = read_budget(algorithm, dim, steps, max_evals, repairs)
     # The few steps that spend what is left after the horizon share the last record.
     steps = int(budget.steps if budget.follows_evals else min(budget.steps, budget.horizon + 1))
     stride = max(math.ceil(steps / max(history - 1, 1)), 1)

@@ -156,7 +156,9 @@ def _step_unless_ended(
     job: Job, spec: TrialSpec, state: State, record: History | None, loop: LoopConfig
 ) -> tuple[State, History | None]:
     ended = spec.has_ended(state)
-    before = job.budget.with_horizon(spec.algorithm, _frozen_if(ended, state), spec.problem.dim)
+    before = job.budget.with_horizon(
+        spec.algorithm, _frozen_if(ended, state), spec.problem.dim, spec.problem.has_equalities
+    )
 
     def take_step(state: State) -> State:
         return spec.algorithm.step(state, spec.problem)

@@ -117,5 +117,14 @@ def first_difference(stored: Any, asked: Any, path: str = "") -> str | None:
 
 def _with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     """A built-in algorithm's settings, with the options that it has gained since."""
-    known = settings.get("name") in list(ENTRIES)
-    return {**plain(get(settings["name"])), **settings} if known else settings
+    if settings.get("name") not in list(ENTRIES):
+        return settings
+    # Work from before there was a repair was not made with that option's default.
+    return {**without_repair(plain(get(settings["name"]))), **settings}
+
+
+def without_repair(settings: Any) -> Any:
+    """An algorithm's settings as they were stored before it had the option `gradient_repair`."""
+    if not isinstance(settings, dict):
+        return settings
+    return {k: without_repair(v) for k, v in settings.items() if k != "gradient_repair"}

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxopt_swarm.algorithms import registry
+from jaxopt_swarm.drivers.saving.settings import without_repair
 from jaxopt_swarm.studies.analysis import statistics
 from jaxopt_swarm.studies.analysis.costs import (
     costs,
@@ -177,11 +178,13 @@ def settings(study: xr.Dataset) -> pd.DataFrame:
     """Each algorithm's title and options, as text."""
     study = on_grid(study)
     dims = sorted(set(study["dim"].values.tolist()))
+    stored = [entry.get("settings", {}) for entry in entries(study, "algorithm").values()]
+    problems = entries(study, "problem").values()
+    if all(problem.get("settings", {}).get("eq_tol") is None for problem in problems):
+        stored = list(map(without_repair, stored))
     described = [
-        f"results from {source}" if source else _options(entry.get("settings", {}), dims)
-        for entry, source in zip(
-            entries(study, "algorithm").values(), study["source"].values, strict=True
-        )
+        f"results from {source}" if source else _options(own, dims)
+        for own, source in zip(stored, study["source"].values, strict=True)
     ]
     return pd.DataFrame(
         {"title": study["title"].values, "settings": described},

@@ -103,6 +103,9 @@ def study(
         entries = {label: identity.of_algorithm(a, problems) for label, a in algorithms.items()}
         tasks = {label: SingleTask.of(problem) for label, problem in problems.items()}
         redone = grid.read_labels(redo, algorithms)
+        algorithms, entries = identity.keeping_old_rules(
+            None if out is None else Folder(out).manifest(), algorithms, entries, problems, redone
+        )
         settings = {
             **({} if rules is None else {"protocol": rules.name}),
             "seed": whole_number("seed", seed, 0),

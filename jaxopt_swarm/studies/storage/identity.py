@@ -5,6 +5,7 @@ import hashlib
 import importlib.metadata
 import json
 import platform
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,10 +23,10 @@ from jaxopt_swarm.core.fingerprint.programs import Traced
 from jaxopt_swarm.core.host.ioh import is_ioh
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem, host_of
-from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair
+from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, may_repair
 from jaxopt_swarm.core.search.inspection import is_users
 from jaxopt_swarm.core.task.single import SingleTask, is_built_in
-from jaxopt_swarm.drivers.saving.settings import first_difference, geometry, plain
+from jaxopt_swarm.drivers.saving.settings import first_difference, geometry, plain, without_repair
 from jaxopt_swarm.problems.cec.objective import Objective
 from jaxopt_swarm.studies.storage import old_digests
 
@@ -69,6 +70,38 @@ def of_algorithm(algorithm: Algorithm, problems: Mapping[str, Problem]) -> dict[
             **(old_digests.of_algorithm(type(algorithm), users[0]) if users else {}),
         }
     return entry
+
+
+def keeping_old_rules(
+    stored: Mapping[str, Any] | None,
+    algorithms: Mapping[str, Algorithm],
+    entries: Mapping[str, Any],
+    problems: Mapping[str, Problem],
+    redone: Collection[str],
+) -> tuple[dict[str, Algorithm], dict[str, Any]]:
+    """The algorithms and their entries, with no repair for those that were stored without one.
+
+    Their entries still lack the option, so the same call goes on in the same way the next time.
+    """
+    old = [
+        label
+        for label, entry in (stored or {}).get("algorithms", {}).items()
+        if label in algorithms and label not in redone
+        if "gradient_repair" not in entry["settings"]
+    ]
+    changed = [k for k in old if any(may_repair(algorithms[k], p) for p in problems.values())]
+    if changed:
+        warnings.warn(
+            f"The stored trials of {', '.join(map(repr, changed))} are from a release that did not "
+            "repair equalities, so further ones run with gradient_repair=False too. For trials "
+            "with the repair, use another folder or label, or redo= or --redo.",
+            stacklevel=3,
+        )
+    algorithms, entries = dict(algorithms), dict(entries)
+    for label in old:
+        algorithms[label] = algorithms[label].replace(gradient_repair=False)
+        entries[label] = {**entries[label], "settings": without_repair(entries[label]["settings"])}
+    return algorithms, entries
 
 
 def _nested(algorithm: Algorithm) -> Iterator[Algorithm]:
