@@ -39,7 +39,11 @@ class History(Record):
 
 
 class Result(Record):
-    """The outcome of `run`. Arrays lead with an axis of problems, then of trials, if any."""
+    """The outcome of `run`. Arrays lead with an axis of problems, then of trials, if any.
+
+    On a noisy problem, `best_f` is a mean of fresh values at `best_x`, and `best_f_error` is its
+    standard error. Without such a problem, `best_f_error` is None.
+    """
 
     best_x: PyTree
     best_f: Array
@@ -49,6 +53,7 @@ class Result(Record):
     status: Array
     history: History | None
     milestones: Milestones | None = None  # only inside a study that follows a protocol
+    best_f_error: Array | None = None
 
 
 def with_records(result: Result, records: int, xp: Any, has_gaps: bool) -> Result:

@@ -47,6 +47,7 @@ class Job(Record):
     positions: bool = static()
     population_mesh: Any = static(default=None)
     checkpoints: tuple[int, ...] = static(default=())  # for `Milestones`, which need a target
+    reserve: int | None = static(default=None)  # under noise, the evaluations after the search
 
     @property
     def steps(self) -> Any:

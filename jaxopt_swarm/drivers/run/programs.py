@@ -26,6 +26,7 @@ from jaxopt_swarm.drivers.budget import UNLIMITED
 from jaxopt_swarm.drivers.result import Result
 from jaxopt_swarm.drivers.run import trial
 from jaxopt_swarm.drivers.run.job import Job
+from jaxopt_swarm.drivers.run.noisy import measured_result
 from jaxopt_swarm.drivers.run.plan import Layout
 from jaxopt_swarm.drivers.run.trial import Carry, LoopConfig, TrialSpec
 
@@ -188,6 +189,16 @@ def advance_chunk(
     return chunk.replace(shared=shared, own=own), result
 
 
+def measure_chunk(job: Job, index: Array, chunk: Chunk, *, layout: Layout) -> Result:
+    """The results of a noisy problem's trials, once they have taken all their steps."""
+
+    def one(job: Job, spec: TrialSpec, shared: PyTree, own: PyTree) -> tuple[None, Result]:
+        state, _, history = chunk.joined(shared, own)
+        return None, measured_result(job, spec.problem, state, history)
+
+    return _over_chunk(one, job, index, chunk.shared, chunk.own, layout)[1]
+
+
 def whole_chunk(
     job: Job, index: Array, first: Array, layout: Layout, steps: int | None, remat: bool
 ) -> Result:
@@ -200,6 +211,8 @@ def whole_chunk(
         else:
             loop = LoopConfig(skips=layout.dynamic or job.budget.cost_varies)
             carry = trial.advance_reversibly(job, spec, carry, steps, loop, remat)
+        if job.reserve is not None:
+            return None, measured_result(job, spec.problem, carry.state, carry.history)
         return None, trial.finish(spec, carry)
 
     _, result = _over_chunk(one, job, index, None, _numbers(job, first, layout), layout)
@@ -236,3 +249,5 @@ def lower(job: Job, layout: Layout) -> Iterator[Any]:
     yield traced_for(
         layout.profile, advance_chunk, *arguments, donate=donate, layout=layout
     ).lower()
+    if job.reserve is not None:
+        yield traced_for(layout.profile, measure_chunk, job, zero, chunk, layout=layout).lower()

@@ -48,7 +48,7 @@ class Runner:
         self.plan, self._compiling = plan, list[Future[Any]]()
         self._first_segments: dict[int, int] = {}
         if plan.trace is None:
-            eager = programs.begin_chunk, programs.advance_chunk
+            eager = programs.begin_chunk, programs.advance_chunk, programs.measure_chunk
             self.programs: list[Any] = [functools.partial(f, layout=plan.layout) for f in eager]
             return
         self.programs = _COMPILED.get(plan.trace, {}).get((plan.layout, plan.device), [])
@@ -98,7 +98,7 @@ class Runner:
         self, problem: int, first: int, report: Callable[[float], None], cancelled: threading.Event
     ) -> Result:
         """Run a chunk to its end, as NumPy arrays. `report` hears the share that is done."""
-        layout, (begin, advance) = self.plan.layout, self.programs
+        layout, (begin, advance, *measure) = self.plan.layout, self.programs
         job, index, steps = self._placed, np.int32(problem), int(self.job.steps)
         count = self._first_segments.get(problem, 1)
         # NaN and infinity have a meaning in our own arrays, so JAX must not stop at them.
@@ -122,6 +122,8 @@ class Runner:
                 count = max(int(count * min(growth, _MOST_GROWTH)), 1)
                 if is_first:
                     self._first_segments[problem] = count
+            if job.reserve is not None:
+                result = measure[0](job, index, chunk)
         found = programs.by_trial(jax.tree.map(np.asarray, result), layout, np)
         return with_records(found, self.job.records, np, has_gaps=self.job.may_end_early)
 

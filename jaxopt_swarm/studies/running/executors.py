@@ -38,7 +38,7 @@ from jaxopt_swarm.drivers.run.chunks import TrialRange, run_blocks
 from jaxopt_swarm.drivers.run.plan import Layout, Plan
 from jaxopt_swarm.studies.running import jobs
 from jaxopt_swarm.studies.running.jobs import Assignment, FinishedBlocks, GridJob
-from jaxopt_swarm.studies.storage import identity
+from jaxopt_swarm.studies.storage import dataset, identity
 from jaxopt_swarm.studies.storage.folder import Manifest
 
 # An executor does not say how many workers it has, so a small study is cut into this many blocks.
@@ -269,7 +269,9 @@ def _prepare(request: _Request) -> _Prepared:
                     f"A worker's copy of {label!r} differs from yours: {change}. Workers import "
                     f"modules for themselves, and do not see later changes. {_SEND_BY_VALUE}"
                 )
-    (grid_job,) = jobs.make_jobs(algorithms, problems, tasks, settings, None, request.accelerated)
+    (grid_job,) = jobs.make_jobs(
+        algorithms, problems, tasks, settings, None, request.accelerated, dataset.measured(manifest)
+    )
     plan = jobs.plan_for(grid_job, request.planned_trials)
     digests = [
         (problems[label], entry["code"]["digests"])

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Generator, Mapping
+from collections.abc import Collection, Generator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jaxopt_swarm.drivers.progress import TrialCounter
 from jaxopt_swarm.drivers.result import Result
 from jaxopt_swarm.drivers.run.chunks import TrialRange, run_blocks
 from jaxopt_swarm.drivers.run.job import Job, make_job, swept
+from jaxopt_swarm.drivers.run.noisy import with_reserve
 from jaxopt_swarm.drivers.run.plan import Plan, make_plan
 from jaxopt_swarm.studies.protocols import PROTOCOLS
 from jaxopt_swarm.studies.running import competition
@@ -70,34 +71,39 @@ def make_jobs(
     settings: Mapping[str, Any],
     mesh: Devices,
     accelerated: bool,
+    measured: Collection[str] = (),
 ) -> list[GridJob]:
-    groups: dict[tuple[str, bool], dict[str, Problem]] = {}
+    """`measured` has the labels of the noisy problems whose trials end with a measurement."""
+    groups: dict[tuple[str, bool, bool], dict[str, Problem]] = {}
     for label, task in tasks.items():
         # Host functions run one trial at a time and would slow the others down, so they go apart.
         shape = str(jax.tree.map(np.shape, task.lower))
-        groups.setdefault((shape, task.host is None), {})[label] = problems[label]
+        kind = shape, task.host is None, label in measured
+        groups.setdefault(kind, {})[label] = problems[label]
     lists = {kind: TaskList.of([tasks[label] for label in group]) for kind, group in groups.items()}
     budget = {name: settings[name] for name in ("steps", "max_evals", "history")}
 
     sweeps: dict[Any, dict[str, Job]] = {}
     for (label, algorithm), (kind, group) in itertools.product(algorithms.items(), groups.items()):
-        listed, (_, compiled) = list(group.values()), kind
+        listed, (_, compiled, is_measured) = list(group.values()), kind
         if protocol := PROTOCOLS.get(settings.get("protocol", "")):
             job = competition.job_for(protocol, algorithm, listed, settings, lists[kind])
         else:
             job = make_job(algorithm, listed, settings["seed"], **budget, tasks=lists[kind])
+        if is_measured:
+            job = with_reserve(job, settings["steps"], settings["max_evals"])
         # A paper's 30 trials leave a GPU idle, so variants that share a program run together.
         together = (signature(job), job.budget) if accelerated and compiled else label
         sweeps.setdefault((kind, together), {})[label] = job
     return [
         GridJob(
             algorithms={label: algorithms[label] for label in jobs},
-            problems=groups[shape, compiled],
+            problems=groups[kind],
             job=swept(list(jobs.values())) if len(jobs) > 1 else next(iter(jobs.values())),
-            mesh=mesh if compiled else None,
+            mesh=mesh if kind[1] else None,
             accelerated=accelerated,
         )
-        for ((shape, compiled), _), jobs in sweeps.items()
+        for (kind, _), jobs in sweeps.items()
     ]
 
 

@@ -15,6 +15,7 @@ from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.host.callback import failures_raised
 from jaxopt_swarm.core.problem.problem import Problem, hosts_of
+from jaxopt_swarm.core.search.noise import needs_measuring
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.drivers.progress import Progress, TrialCounter, progress_bar
 from jaxopt_swarm.drivers.run.job import DEFAULT_HISTORY
@@ -123,13 +124,16 @@ def study(
             "problems": identity.of_problems(problems, tasks, stored=False),
             "environments": [identity.environment()],
         }
+        measured = _to_measure(problems, out)
         _check_size(asked)
         grid_jobs = jobs.make_jobs(
-            algorithms, problems, tasks, settings, mesh, jobs.uses_accelerator(mesh)
+            algorithms, problems, tasks, settings, mesh, jobs.uses_accelerator(mesh), measured
         )
         jobs.check_functions(grid_jobs)
         if out is not None or executor is not None:
             asked["problems"] = identity.of_problems(problems, tasks, stored=True)
+        for label in measured:
+            asked["problems"][label]["measured"] = True
 
         shown = progress is True or (progress is None and sys.stderr.isatty())
         if shown:
@@ -157,6 +161,21 @@ def study(
             return _stored_study(Folder(out), asked, problems, group, fill, redone, shown)
         fill(table := dataset.Table(asked), None)
         return table.dataset().assign_attrs(reused_trials=0)
+
+
+def _to_measure(problems: Mapping[str, Problem], out: PathLike | None) -> set[str]:
+    """The labels of the noisy problems, but for those whose stored trials hold the best draw."""
+    noisy = {label for label, problem in problems.items() if needs_measuring(problem)}
+    stored = Folder(out).manifest() if noisy and out is not None else None
+    if stored and (old := (noisy & stored["problems"].keys()) - dataset.measured(stored)):
+        warnings.warn(
+            f"For {', '.join(map(repr, sorted(old)))}, {out} holds the luckiest draw of each "
+            "trial, as releases before 0.3.0 reported it. New trials there do the same, so that "
+            "all can be compared. For unbiased values, use another folder.",
+            stacklevel=3,
+        )
+        return noisy - old
+    return noisy
 
 
 def _stored_study(

@@ -30,6 +30,7 @@ class Variable(NamedTuple):
 _STATUSES = ", ".join(f"{status.value} {status.name.lower()}" for status in Status)
 VARIABLES = {
     "best_f": Variable(None, None, np.nan, "the objective at best_x"),
+    "best_f_error": Variable(None, None, np.nan, "its standard error, if it is a mean of draws"),
     "feasible": Variable(None, bool, False, "whether best_x is feasible, with a finite value"),
     "violation": Variable(None, None, np.nan, "the largest violation at best_x"),
     "evals": Variable(None, np.int32, 0, "evaluations spent"),
@@ -51,7 +52,7 @@ _EVERY = VARIABLES | _OF_PROTOCOLS
 def arrays_of(result: Result, f_opt: Any) -> Arrays:
     """A block of trials under the Dataset's names."""
     count = len(result.best_f)
-    arrays = {name: getattr(result, name) for name in VARIABLES if hasattr(result, name)}
+    arrays = {name: a for name in VARIABLES if (a := getattr(result, name, None)) is not None}
     leaves = jax.tree.leaves(result.best_x)
     arrays["best_x"] = np.concatenate([leaf.reshape(count, -1) for leaf in leaves], axis=1)
     if (history := result.history) is not None:
@@ -97,8 +98,13 @@ def _shapes(manifest: Mapping[str, Any], trials: int) -> dict[str, tuple[tuple[i
     return {
         name: ((*grid, lengths[axis]) if axis else grid, np.dtype(dtype or settings["dtype"]))
         for name, (axis, dtype, _, _) in (_EVERY if protocol else VARIABLES).items()
-        if axis is None or lengths[axis]
+        if (axis is None or lengths[axis]) and (name != "best_f_error" or measured(manifest))
     }
+
+
+def measured(manifest: Mapping[str, Any]) -> set[str]:
+    """The labels of the noisy problems whose best_f is a mean of fresh values."""
+    return {label for label, entry in manifest["problems"].items() if entry.get("measured")}
 
 
 def size_in_bytes(manifest: Mapping[str, Any]) -> float:
@@ -138,8 +144,8 @@ class Table:
         return self._manifest["problems"][problem]["f_opt"]
 
     def put(self, algorithm: str, problem: str, start: int, arrays: Arrays) -> None:
-        for name, whole in self._arrays.items():
-            target = whole[self._rows[algorithm], self._columns[problem], start:]
+        for name in self._arrays.keys() & arrays.keys():
+            target = self._arrays[name][self._rows[algorithm], self._columns[problem], start:]
             part = arrays[name][: len(target)]
             target = target[: len(part)]
             if part.ndim == 1:

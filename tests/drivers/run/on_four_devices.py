@@ -47,8 +47,8 @@ def test_a_population_is_scored_in_parts():
         return js.run(PSO, problem, key, steps=6, history=0, **settings).best_f
 
     program = jax.jit(lambda key: best(key, shard="population")).lower(0).compile()
-    # Ten members, padded to twelve, are three for each device.
-    assert set(re.findall(r"f32\[(\d+),2,17\]", program.as_text())) == {"3"}
+    # Ten members, padded to twelve, are three for each device. The final measurement has fewer.
+    assert max(map(int, re.findall(r"f32\[(\d+),2,17\]", program.as_text()))) == 3
     np.testing.assert_allclose(program(0), best(0), rtol=1e-3)
 
 

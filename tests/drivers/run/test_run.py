@@ -156,9 +156,10 @@ def test_every_noisy_evaluation_gets_its_own_key(float64):
     problem = js.Problem(
         lambda x, key, c: jax.random.uniform(key) + c, 0, 1, dim=1, args=(0.0,), noisy=True
     )
-    history = js.run(PSO, problem, 0, steps=49, trials=16).history
-    assert len(np.unique(history.mean_f)) == 16 * 50
-    assert np.std(history.mean_f) == pytest.approx((12 * 20) ** -0.5, rel=0.1)
+    # The search takes 49 of the 58 steps.
+    means = js.run(PSO, problem, 0, steps=58, trials=16).history.mean_f[:, :50]
+    assert len(np.unique(means)) == 16 * 50
+    assert np.std(means) == pytest.approx((12 * 20) ** -0.5, rel=0.1)
 
 
 @pytest.mark.slow
