@@ -47,6 +47,7 @@ nav:
   - Solving:
       - concepts.md
       - constraints.md
+      - noise.md
       - minimize.md
       - scipy.md
       - choosing.md

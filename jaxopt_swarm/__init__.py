@@ -40,6 +40,7 @@ from jaxopt_swarm.base.version import __version__ as __version__
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.search.evaluation import evaluate
+from jaxopt_swarm.core.search.rescoring import rescore
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.drivers.ask_tell.session import AskTell
 from jaxopt_swarm.drivers.gradients.argmin import argmin
@@ -110,6 +111,7 @@ __all__ = [
     "polish",
     "problems",
     "replicate",
+    "rescore",
     "run",
     "save_state",
     "static",

@@ -43,12 +43,24 @@ def assert_unbiased(values, errors, truth):
     assert 0.7 < z.std() < 1.35
 
 
-# CMA-ES's default of six members is too few for this noise, as the manual says.
-@pytest.mark.parametrize("algorithm", ["de", *map(full, ["pso", js.CMAES(pop_size=50)])])
-def test_a_controller_is_near_riccatis_and_its_cost_is_unbiased(algorithm):
+def controllers(algorithm):
+    """A hundred answers, and the exact mean cost of each."""
     problem = js.Problem(control_cost, -10, 10, dim=2, noisy=True)
     result = js.run(algorithm, problem, 0, max_evals=10_000, trials=100)
-    truth = np.array([mean_control_cost(gain) for gain in np.asarray(result.best_x, float)])
+    return result, np.array([mean_control_cost(gain) for gain in np.asarray(result.best_x, float)])
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("name", ["lshade", "cmaes", "hho"])
+def test_the_cost_is_unbiased_when_steps_differ_in_size(name):
+    result, truth = controllers(name)
+    assert_unbiased(result.best_f, result.best_f_error, truth)
+    assert (result.evals == 10_000).all()
+
+
+@pytest.mark.parametrize("name", ["de", full("pso")])
+def test_a_controller_is_near_riccatis_and_its_cost_is_unbiased(name):
+    result, truth = controllers(name)
     optimum = np.trace(scipy.linalg.solve_discrete_are(A, B[:, None], np.eye(2), EFFORT))
     assert np.median(truth) < 1.05 * optimum
     assert_unbiased(result.best_f, result.best_f_error, truth)
