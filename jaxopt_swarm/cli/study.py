@@ -31,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     arguments.add_dtype_flag(parser)
     parser.add_argument("--history", type=arguments.count, help="records in a curve (default 101)")
+    parser.add_argument(
+        "--diversity", action="store_true", default=None, help="record the population's diversity"
+    )
     arguments.add_out_flag(parser)
     parser.add_argument(
         "--redo",

@@ -36,6 +36,7 @@ class History(Record):
     feasible: Array  # of the best so far; `best_f` can get worse only until this is true
     mean_f: Array  # over the members whose score is finite
     positions: PyTree = None  # (records, pop_size, ...), when asked for
+    diversity: Array | None = None  # the mean distance from the median member, when asked for
 
 
 class Result(Record):

@@ -6,25 +6,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_swarm.backend import machine
 from jaxopt_swarm.backend.devices import Devices, as_mesh
 from jaxopt_swarm.base.checks import resolve, whole_number
-from jaxopt_swarm.base.numerics import as_float, float_dtype
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.host.callback import failures_raised
-from jaxopt_swarm.core.problem.problem import Problem, hosts_of, sign_of
+from jaxopt_swarm.core.problem.problem import Problem, hosts_of
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.core.search.noise import needs_measuring
 from jaxopt_swarm.drivers.arguments import as_problem
 from jaxopt_swarm.drivers.progress import Progress, TrialCounter
-from jaxopt_swarm.drivers.result import Result, Status
+from jaxopt_swarm.drivers.result import Result
+from jaxopt_swarm.drivers.run import noisy
 from jaxopt_swarm.drivers.run.chunks import TrialRange, run_blocks
 from jaxopt_swarm.drivers.run.inline import run_inline
 from jaxopt_swarm.drivers.run.job import DEFAULT_HISTORY, Job, make_job
-from jaxopt_swarm.drivers.run.noisy import with_reserve
 from jaxopt_swarm.drivers.run.plan import Plan, make_plan
 
 
@@ -40,6 +38,7 @@ def run(
     target: Any = None,
     history: int = DEFAULT_HISTORY,
     positions: bool = False,
+    diversity: bool = False,
     chunk_size: int | None = None,
     progress: Progress | None = None,
     mesh: Devices = None,
@@ -63,6 +62,7 @@ def run(
             problems, one value or one for each. On a noisy problem no trial stops early.
         history: the most records to keep of each trial; 0 for none.
         positions: record the population's positions in the history too.
+        diversity: record the population's diversity in the history too.
         chunk_size: how many trials of a problem run together. By default it follows from the
             functions' cost and the device's memory.
         progress: called as `progress(finished, total)` as trials end, and about twice a second in
@@ -76,57 +76,40 @@ def run(
     problems = [
         as_problem(p) for p in (problem if isinstance(problem, list | tuple) else [problem])
     ]
+    settings: dict[str, Any] = {"x0": x0, "history": history, "positions": positions}
+    settings |= {"steps": steps, "max_evals": max_evals}
+    job = make_job(algorithm, problems, key, target=target, **settings)
+    if diversity and not job.slots:
+        raise ValueError("Diversity is recorded in the history, so history must be at least 2.")
     if trials is not None:
         trials = whole_number("trials", trials, 1)
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size, 1)
-    splits_population = resolve("shard", shard, ("trials", "population")) == "population"
-    settings = {"x0": x0, "history": history, "positions": positions}
-    job_of = functools.partial(make_job, algorithm, key=key, steps=steps, max_evals=max_evals)
-    job = job_of(problems, target=target, **settings)
 
-    def launch(job: Job, problems: list[Problem], progress: Progress | None) -> Result:
-        if splits_population:
-            job = job.replace(population_mesh=as_mesh(mesh))
-        plan = make_plan(job, trials, chunk_size, None if splits_population else mesh)
-        if plan.inline:
-            return run_inline(job, trials or 1, plan)
-        with failures_raised(hosts_of(problems)):
-            return _run_threaded(job, problems, trials or 1, plan, progress)
+    is_noisy, targets = [*map(needs_measuring, problems)], job.target
+    if any(is_noisy) and not all(is_noisy):
+        settings |= {"trials": trials, "chunk_size": chunk_size, "mesh": mesh, "shard": shard}
+        again = functools.partial(run, algorithm, key=key, diversity=diversity, **settings)
+        return noisy.run_apart(again, problems, targets, trials or 1, progress)
+    job = job.replace(diversity=bool(diversity))
+    if all(is_noisy):
+        job = noisy.with_reserve(job, problems, steps, max_evals)
 
-    def launch_some(rows: np.ndarray, before: int) -> Result:
-        """Noisy problems have a shorter search than the others, so each kind is a job."""
-        own, targets = [problems[i] for i in rows], None if target is None else job.target[rows]
-        part = job_of(own, target=targets, **settings)
-        count = trials or 1
-        report = progress and (lambda done, _: progress(before * count + done, len(noisy) * count))
-        if not noisy[rows[0]]:
-            result = launch(part, own, report)
-            return result.replace(best_f_error=np.full(result.best_f.shape, np.nan, float_dtype()))
-        return _judged(launch(with_reserve(part, steps, max_evals), own, report), own, targets)
-
-    noisy = np.array([*map(needs_measuring, problems)])
-    if noisy.any():
-        kinds = [rows for rows in map(np.flatnonzero, (noisy, ~noisy)) if rows.size]
-        parts, order = map(launch_some, kinds, (0, len(kinds[0]))), np.concatenate(kinds).argsort()
-        result = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+    if resolve("shard", shard, ("trials", "population")) == "population":
+        job, mesh = job.replace(population_mesh=as_mesh(mesh)), None
+    plan = make_plan(job, trials, chunk_size, mesh)
+    if plan.inline:
+        result = run_inline(job, trials or 1, plan)
     else:
-        result = launch(job, problems, progress)
+        with failures_raised(hosts_of(problems)):
+            result = _run_threaded(job, problems, trials or 1, plan, progress)
+    if all(is_noisy) and targets is not None:
+        result = noisy.with_targets(result, problems, targets)
     axes = (slice(None) if several else 0, slice(None) if trials else 0)
     result = jax.tree.map(lambda leaf: leaf[axes], result)
     # Results too large for an accelerator stay on the host, as NumPy arrays.
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(result))
-    is_on_host = isinstance(result.best_f, np.ndarray | np.generic)
-    return jax.device_put(result) if is_on_host and size <= machine.device_memory() / 2 else result
-
-
-def _judged(result: Result, problems: list[Problem], targets: Any) -> Result:
-    """Under noise, a trial has reached its target if the estimate has."""
-    if targets is None:
-        return result
-    signs = np.array([[sign_of(problem)] for problem in problems], float_dtype())
-    reached = result.feasible & (signs * (result.best_f - as_float(targets)[:, None]) <= 0)
-    return result.replace(status=jnp.where(reached, int(Status.TARGET_REACHED), result.status))
+    return result if plan.inline or size > machine.device_memory() / 2 else jax.device_put(result)
 
 
 def _run_threaded(

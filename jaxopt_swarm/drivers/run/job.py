@@ -45,6 +45,7 @@ class Job(Record):
     sweep: Algorithm | None = None  # in place of `algorithm`, leaves with a row for each problem
     slots: int = static()  # the records that there is room for
     positions: bool = static()
+    diversity: bool = static(default=False)
     population_mesh: Any = static(default=None)
     checkpoints: tuple[int, ...] = static(default=())  # for `Milestones`, which need a target
     reserve: int | None = static(default=None)  # under noise, the evaluations after the search

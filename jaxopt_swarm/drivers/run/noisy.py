@@ -1,22 +1,28 @@
 """A job on noisy problems: it keeps back part of its budget, to choose a point and measure it."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_swarm.base.numerics import standard_promotion
-from jaxopt_swarm.core.search.algorithm import fewest_evals
-from jaxopt_swarm.core.search.noise import RESERVED_SHARE, measured
+from jaxopt_swarm.base.numerics import as_float, float_dtype, standard_promotion
+from jaxopt_swarm.core.problem.problem import Problem, sign_of
+from jaxopt_swarm.core.search.algorithm import fewest_evals, may_repair
+from jaxopt_swarm.core.search.noise import RESERVED_SHARE, measured, needs_measuring
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
 from jaxopt_swarm.drivers.budget import read_budget
-from jaxopt_swarm.drivers.result import History, Result, result_of
+from jaxopt_swarm.drivers.progress import Progress
+from jaxopt_swarm.drivers.result import History, Result, Status, result_of
 from jaxopt_swarm.drivers.run.job import Job
 
 
-def with_reserve(job: Job, steps: int | None, max_evals: int | None) -> Job:
+def with_reserve(
+    job: Job, problems: list[Problem], steps: int | None, max_evals: int | None
+) -> Job:
     """The job with a shorter search, given the budget that it was made for.
 
     It has no target either, since one lucky value must not end a search.
@@ -29,7 +35,8 @@ def with_reserve(job: Job, steps: int | None, max_evals: int | None) -> Job:
     if max_evals is not None:
         saved = int(min(RESERVED_SHARE * max_evals, max_evals - algorithm.population_size(dim)))
         max_evals, reserves = int(max_evals) - saved, [*reserves, saved]
-    budget = read_budget(algorithm, dim, steps, max_evals)
+    repairs = any(may_repair(algorithm, problem) for problem in problems)
+    budget = read_budget(algorithm, dim, steps, max_evals, repairs)
     return job.replace(budget=budget, reserve=min(reserves), target=None)
 
 
@@ -50,3 +57,35 @@ def measured_result(job: Job, problem: Task, state: State, history: History | No
             final,
         )
     return result_of(state, history).replace(best_f_error=error)
+
+
+def with_targets(result: Result, problems: list[Problem], targets: Any) -> Result:
+    """Under noise, a trial has reached its target if the estimate has."""
+    signs = np.array([[sign_of(problem)] for problem in problems], float_dtype())
+    reached = result.feasible & (signs * (result.best_f - as_float(targets)[:, None]) <= 0)
+    return result.replace(status=jnp.where(reached, int(Status.TARGET_REACHED), result.status))
+
+
+def run_apart(
+    run: Callable[..., Result],
+    problems: list[Problem],
+    targets: Any,
+    trials: int,
+    progress: Progress | None,
+) -> Result:
+    """Run a list's noisy problems and then the others, which search with their whole budget."""
+    is_noisy = np.array([*map(needs_measuring, problems)])
+
+    def run_rows(rows: np.ndarray, before: int) -> Result:
+        total = len(problems) * trials
+        return run(
+            problem=[problems[i] for i in rows],
+            target=None if targets is None else targets[rows],
+            progress=progress and (lambda done, _: progress(before * trials + done, total)),
+        )
+
+    first, second = np.flatnonzero(is_noisy), np.flatnonzero(~is_noisy)
+    noisy, exact = run_rows(first, 0), run_rows(second, len(first))
+    exact = exact.replace(best_f_error=jnp.full_like(exact.best_f, jnp.nan))
+    order = np.concatenate([first, second]).argsort()
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], noisy, exact)

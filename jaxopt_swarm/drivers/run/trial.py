@@ -14,6 +14,7 @@ from jaxopt_swarm.base.numerics import as_float, divide, standard_promotion
 from jaxopt_swarm.base.pytree import Record
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.search.algorithm import Algorithm, initial_state
+from jaxopt_swarm.core.search.diversity import diversity_of
 from jaxopt_swarm.core.search.milestones import Milestones
 from jaxopt_swarm.core.search.random import trial_words
 from jaxopt_swarm.core.search.state import State
@@ -190,4 +191,5 @@ def _record(job: Job, problem: Task, state: State) -> History | None:
         positions=bounds.unflatten(problem.decode(members.x), problem.lower)
         if job.positions
         else None,
+        diversity=diversity_of(members, problem.box) if job.diversity else None,
     )

@@ -18,7 +18,7 @@ from jaxopt_swarm.studies.running import competition, grid
 _PLACEMENT = ("dim", "shift", "rotate")
 KEYS = (
     *("algorithms", "problems", "trials", "seed", "steps", "max_evals", "dtype", "out"),
-    *("sweep", "history", "protocol", *_PLACEMENT),
+    *("sweep", "history", "diversity", "protocol", *_PLACEMENT),
 )
 
 

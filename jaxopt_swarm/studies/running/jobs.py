@@ -91,7 +91,8 @@ def make_jobs(
         else:
             job = make_job(algorithm, listed, settings["seed"], **budget, tasks=lists[kind])
         if is_measured:
-            job = with_reserve(job, settings["steps"], settings["max_evals"])
+            job = with_reserve(job, listed, settings["steps"], settings["max_evals"])
+        job = job.replace(diversity="diversity" in settings)
         # A paper's 30 trials leave a GPU idle, so variants that share a program run together.
         together = (signature(job), job.budget) if accelerated and compiled else label
         sweeps.setdefault((kind, together), {})[label] = job

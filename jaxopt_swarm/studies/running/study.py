@@ -46,6 +46,7 @@ def study(
     dim: int | None = None,
     sweep: Mapping[str, Any] | None = None,
     history: int = DEFAULT_HISTORY,
+    diversity: bool = False,
     progress: Progress | bool | None = None,
     mesh: Devices = None,
     share: bool = True,
@@ -69,6 +70,7 @@ def study(
         dim: the dimension of scalable functions that are given by name.
         sweep: `{option: values}`. Each algorithm that has an option runs with every value.
         history: the most records in each trial's curve; 0 for no curves.
+        diversity: whether to record the population's diversity too, as `curve_diversity`.
         progress: whether to show a bar (by default, in a terminal), or `progress(done, total)`.
         mesh: the devices of this process to use, as for `run`.
         share: under `jax.distributed` and with `out`, divide the work among the processes, which
@@ -89,6 +91,8 @@ def study(
         trials, dtype = rules.runs if trials is None else trials, "float64"
     elif problems is None or trials is None:
         raise TypeError("A study needs problems and trials, or a protocol that sets them.")
+    if diversity and not history:
+        raise ValueError("Diversity is recorded in the curves, so history must be at least 2.")
     if executor is not None:
         executor = executors.as_executor(executor)
         if mesh is not None:
@@ -113,6 +117,7 @@ def study(
             "steps": steps and whole_number("steps", steps, 0),
             "max_evals": max_evals and whole_number("max_evals", max_evals, 0),
             "history": whole_number("history", history, 0),
+            **({"diversity": 1} if diversity else {}),  # netCDF has no booleans
             "dtype": float_dtype().name,
         }
         asked = {

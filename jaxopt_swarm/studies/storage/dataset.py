@@ -39,6 +39,7 @@ VARIABLES = {
     "curve_evals": Variable("record", np.int32, 0, "evaluations spent at each record"),
     "curve_f": Variable("record", None, np.nan, "the best feasible value so far; NaN before one"),
     "curve_mean": Variable("record", None, np.nan, "the population's mean value"),
+    "curve_diversity": Variable("record", None, np.nan, "its mean distance from its median"),
 }
 _OF_PROTOCOLS = {
     "error": Variable(None, None, np.nan, f"best_f - f_opt, or 0 if that is below {FLOOR:g}"),
@@ -58,6 +59,8 @@ def arrays_of(result: Result, f_opt: Any) -> Arrays:
     if (history := result.history) is not None:
         arrays["curve_evals"], arrays["curve_mean"] = history.evals, history.mean_f
         arrays["curve_f"] = np.where(history.feasible, history.best_f, np.nan)
+        if history.diversity is not None:
+            arrays["curve_diversity"] = history.diversity
     if (milestones := result.milestones) is not None:
         arrays["error"] = errors(result.best_f, f_opt)
         arrays["first_error"] = errors(milestones.first, f_opt)
@@ -95,10 +98,11 @@ def _shapes(manifest: Mapping[str, Any], trials: int) -> dict[str, tuple[tuple[i
     if protocol := _protocol(manifest):
         checkpoints = protocol.checkpoints(lengths["variable"])
         lengths.update(record=settings["history"], checkpoint=len(checkpoints))
+    optional = {"best_f_error": measured(manifest), "curve_diversity": settings.get("diversity")}
     return {
         name: ((*grid, lengths[axis]) if axis else grid, np.dtype(dtype or settings["dtype"]))
         for name, (axis, dtype, _, _) in (_EVERY if protocol else VARIABLES).items()
-        if (axis is None or lengths[axis]) and (name != "best_f_error" or measured(manifest))
+        if (axis is None or lengths[axis]) and optional.get(name, True)
     }
 
 

@@ -111,6 +111,15 @@ def test_a_list_mixes_noise_with_none_and_keeps_constraints_integers_and_targets
 
 
 @pytest.mark.full
+def test_repairs_come_out_of_the_budget():
+    problem = js.Problem(noisy_bowl, -5, 5, dim=2, noisy=True, eq=lambda x: x[1] - x[0] ** 2 - 1)
+    result = js.run("de", problem, 0, max_evals=4000, trials=8)
+    assert result.feasible.all()
+    assert (result.evals == 4000).all()
+    assert (np.diff(result.history.evals) >= 0).all()
+
+
+@pytest.mark.full
 def test_the_estimate_has_a_derivative():
     def value(offset):
         problem = js.Problem(lambda x, key: noisy_bowl(x, key) + offset, -5, 5, dim=2, noisy=True)
