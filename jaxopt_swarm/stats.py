@@ -4,6 +4,7 @@ from jaxopt_swarm.studies.analysis.export import to_csv, to_ioh
 from jaxopt_swarm.studies.analysis.importing import from_csv
 from jaxopt_swarm.studies.analysis.paper import paper
 from jaxopt_swarm.studies.analysis.report import report
+from jaxopt_swarm.studies.analysis.scores import competition_score
 from jaxopt_swarm.studies.analysis.statistics import (
     compare,
     friedman,
@@ -18,6 +19,7 @@ from jaxopt_swarm.studies.analysis.tables import table
 
 __all__ = [
     "compare",
+    "competition_score",
     "friedman",
     "from_csv",
     "mean_ranks",

@@ -1,5 +1,6 @@
 """The rules of the CEC competitions, from the organisers' technical reports."""
 
+import bisect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_swarm.base.checks import resolve
+from jaxopt_swarm.problems.real_world import build as real_world
 
 # An error below this counts as 0, and ends the trial.
 FLOOR = 1e-8
@@ -18,9 +20,12 @@ class Competition(NamedTuple):
     runs: int
     budgets: dict[int, int]  # the number of evaluations for each dimension
     schedule: Callable[[int, int], list[int]]  # gives the checkpoints of a dimension and budget
+    # Whether the problems have constraints and sizes of their own, and no proven optimum. Values
+    # and violations are then recorded in place of errors, and every trial spends its budget.
+    constrained: bool = False
 
     def checkpoints(self, dim: int) -> tuple[int, ...]:
-        """The counts of evaluations at which errors are recorded."""
+        """The counts of evaluations at which results are recorded."""
         return tuple(self.schedule(dim, self.budgets[dim]))
 
 
@@ -37,12 +42,26 @@ def _even(dim: int, budget: int) -> list[int]:
     return list(range(10 * dim, budget + 1, 10 * dim))
 
 
+def _tenths(dim: int, budget: int) -> list[int]:
+    return [budget * tenth // 10 for tenth in range(1, 11)]
+
+
+def size_class(dim: int) -> int:
+    """From 0 to 4. It sets a real-world problem's budget, and its weight in the score."""
+    return bisect.bisect_left((10, 30, 50, 150), dim)
+
+
+_REAL_WORLD_BUDGETS = {
+    dim: (100_000, 200_000, 400_000, 800_000, 1_000_000)[size_class(dim)] for dim in real_world.DIMS
+}
+
 PROTOCOLS = {
     protocol.name: protocol
     for protocol in (
         Competition(
             "cec2017", "cec2017", 51, {d: 10_000 * d for d in (10, 30, 50, 100)}, _percentages
         ),
+        Competition("cec2020rw", "cec2020rw", 25, _REAL_WORLD_BUDGETS, _tenths, constrained=True),
         Competition("cec2022", "cec2022", 30, {10: 200_000, 20: 1_000_000}, _geometric),
         *(
             Competition(f"cec{year}", "cec2017", 25, {30: 300_000}, _even)

@@ -74,7 +74,8 @@ def score_points(
         leader=challenger.where(state.better(challenger, state.leader), state.leader),
         evals=state.evals + (len(points) if live is None else jnp.sum(live, dtype=np.int32)),
         tape=buffer,
-        milestones=state.milestones and state.milestones.after(state.evals, members.cost, wanted),
+        milestones=state.milestones
+        and state.milestones.after(state.evals, members.cost, scores, wanted),
         **best,
     )
     return state, members, scores
@@ -104,7 +105,7 @@ def first_state(
         leader=population[0],
         steering=handler,
         tape=buffer,
-        milestones=milestones and milestones.after(zero, population.cost),
+        milestones=milestones and milestones.after(zero, population.cost, scores),
         **_best(problem, scores, population, None),
     )
     return state.replace(leader=state.best_of(population))

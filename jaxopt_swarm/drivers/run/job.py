@@ -47,7 +47,7 @@ class Job(Record):
     positions: bool = static()
     diversity: bool = static(default=False)
     population_mesh: Any = static(default=None)
-    checkpoints: tuple[int, ...] = static(default=())  # for `Milestones`, which need a target
+    checkpoints: tuple[int, ...] = static(default=())  # for `Milestones`
     reserve: int | None = static(default=None)  # under noise, the evaluations after the search
 
     @property

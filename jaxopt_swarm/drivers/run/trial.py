@@ -13,9 +13,9 @@ from jaxopt_swarm.backend.loops.control import repeat, repeat_in_pairs, while_ne
 from jaxopt_swarm.base.numerics import as_float, divide, standard_promotion
 from jaxopt_swarm.base.pytree import Record
 from jaxopt_swarm.core.problem import bounds
+from jaxopt_swarm.core.search import milestones
 from jaxopt_swarm.core.search.algorithm import Algorithm, initial_state
 from jaxopt_swarm.core.search.diversity import diversity_of
-from jaxopt_swarm.core.search.milestones import Milestones
 from jaxopt_swarm.core.search.random import trial_words
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
@@ -73,8 +73,8 @@ class Carry(NamedTuple):
 @standard_promotion()
 def init(job: Job, spec: TrialSpec, trial: Array) -> Carry:
     key, horizon = trial_words(job.key, trial), job.budget.horizon
-    if job.checkpoints and spec.target is not None:
-        blank = Milestones.blank(job.checkpoints, spec.target)
+    if job.checkpoints:
+        blank = milestones.blank(job.checkpoints, spec.target)
         state = initial_state(spec.algorithm, key, spec.problem, horizon, None, None, blank)
     else:
         state = spec.algorithm.init(key, spec.problem, steps=horizon, x0=job.x0)

@@ -62,7 +62,7 @@ def shuffles(folder: Path, number: int, dim: int, count: int) -> np.ndarray:
 
 def _rows(path: Path, count: int, length: int) -> np.ndarray:
     """The first `length` numbers of each of the file's first `count` lines."""
-    lines = _lines(path)[:count]
+    lines = read_lines(path)[:count]
     if len(lines) < count or any(len(line) < length for line in lines):
         raise ValueError(f"{path} must have {count} line(s) of {length} numbers. {_RESTORE}")
     return np.array([line[:length] for line in lines])
@@ -70,7 +70,7 @@ def _rows(path: Path, count: int, length: int) -> np.ndarray:
 
 def _leading(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     """An array of `shape` from the file's first numbers, wherever its lines break."""
-    numbers, needed = np.concatenate([[], *_lines(path)]), np.prod(shape)
+    numbers, needed = np.concatenate([[], *read_lines(path)]), np.prod(shape)
     if numbers.size < needed or numbers.size % np.prod(shape[1:]):
         raise ValueError(
             f"{path} has {numbers.size} numbers, but must have {shape[0]} or more whole sets of "
@@ -79,7 +79,7 @@ def _leading(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     return numbers[:needed].reshape(shape)
 
 
-def _lines(path: Path) -> list[np.ndarray]:
+def read_lines(path: Path) -> list[np.ndarray]:
     if not path.is_file():
         raise FileNotFoundError(f"{path} is missing. {_RESTORE}")
     lines = []

@@ -11,7 +11,7 @@ from jaxopt_swarm.problems.cec import files
 
 _SOURCE = "SOFTWARE.zip from github.com/P-N-Suganthan/2020-RW-Constrained-Optimisation"
 # The shape of the table in each file Function<name>.txt, and the checksum of its numbers.
-_TABLES = {
+TABLES = {
     "PS11_B": ((30, 30), 0x9B8108C0),
     "PS11_G": ((30, 30), 0x426A1FC3),
     "PS11_P": ((30, 1), 0x6E3B6557),
@@ -42,7 +42,7 @@ def read(problem: str, named: PathLike | None, table: str) -> np.ndarray:
     path = next((p for depth in range(6) for p in sorted(top.glob("*/" * depth + file))), None)
     if path is None:
         raise FileNotFoundError(f"{problem} needs {file}, which is not under {top}. {advice}")
-    lines, ((rows, columns), checksum) = files._lines(path), _TABLES[table]
+    lines, ((rows, columns), checksum) = files.read_lines(path), TABLES[table]
     if [len(line) for line in lines] != [columns] * rows:
         raise ValueError(
             f"{path} must have {rows} lines of {columns} number(s). Restore it from {_SOURCE}."

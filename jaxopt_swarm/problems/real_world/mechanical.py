@@ -212,11 +212,11 @@ def pipeline_limits(x: Array) -> list[Array]:
 
 
 # The organisers' code has 0.0105 for the 25th gauge, 0.105. Neither is thick enough to be feasible.
-_GAUGES = (*designs.WIRE_GAUGES[:24], 0.0105, *designs.WIRE_GAUGES[25:])
+GAUGES = (*designs.WIRE_GAUGES[:24], 0.0105, *designs.WIRE_GAUGES[25:])
 
 
 def _spring(x: Array) -> Array:
-    return jnp.stack([x[1], look_up(_GAUGES, x[2]), rounded(x[0])])
+    return jnp.stack([x[1], look_up(GAUGES, x[2]), rounded(x[0])])
 
 
 def spring_volume(x: Array) -> Array:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.drivers.result import Status
+from jaxopt_swarm.problems.registry import SUITES
 from jaxopt_swarm.studies.analysis.costs import GRID, labels, on_grid
 from jaxopt_swarm.studies.analysis.csv_reader import Sheet, normalized
 from jaxopt_swarm.studies.analysis.tables import from_csv_cell
@@ -198,7 +199,8 @@ def _spellings(label: str, facts: pd.Series) -> set[str]:
     origin = facts["origin"]
     names = {label, label.removesuffix(f"_{facts['dim']}d"), origin}
     if (number := suite_and_number(origin)[1]) and not is_moved(origin):
-        names |= {f"f{number}", f"f{number:02}", str(number)}
+        letters = "rc" if origin in SUITES["cec2020rw"] else "f"
+        names |= {f"{letters}{number}", f"{letters}{number:02}", str(number)}
     return set(map(normalized, names))
 
 

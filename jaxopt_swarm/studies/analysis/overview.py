@@ -9,7 +9,8 @@ import xarray as xr
 
 from jaxopt_swarm.algorithms import registry
 from jaxopt_swarm.drivers.saving.settings import without_repair
-from jaxopt_swarm.studies.analysis import statistics
+from jaxopt_swarm.problems.registry import SUITES
+from jaxopt_swarm.studies.analysis import scores, statistics
 from jaxopt_swarm.studies.analysis.costs import (
     costs,
     entries,
@@ -20,7 +21,7 @@ from jaxopt_swarm.studies.analysis.costs import (
     signs,
 )
 from jaxopt_swarm.studies.origins import moved_designs_warning
-from jaxopt_swarm.studies.protocols import FLOOR
+from jaxopt_swarm.studies.protocols import FLOOR, PROTOCOLS
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
 _VALUES = ["best", "mean", "median", "worst", "mean_low", "mean_high"]
@@ -170,8 +171,25 @@ def comparisons(study: xr.Dataset, reference: str | None = None) -> list[Section
     ]
 
 
+def standings(study: xr.Dataset) -> list[Section]:
+    """The official score, if the study's protocol has one."""
+    study = on_grid(study)
+    protocol, ran = scores.protocol_of(study), study.status != NOT_RUN
+    if protocol is None or protocol not in scores.RULES or not ran.any():
+        return []
+    table = scores.competition_score(study).to_frame()
+    table["rank"] = table["score"].rank(method="min").astype(int)
+    rules, problems = PROTOCOLS[protocol], ran.any(["algorithm", "trial"])
+    remark = "The competition's entries are scored alongside; lower is better."
+    if (count := int(problems.sum())) < (whole := len(SUITES[rules.suite])):
+        remark += f" This covers {count} of its {whole} problems."
+    if (fewest := int(ran.sum("trial").isel(problem=problems).min())) < rules.runs:
+        remark += f" The entries had {rules.runs} trials a problem, and here some have {fewest}."
+    return [Section(f"Score under {protocol}", table, remark)]
+
+
 def sections(study: xr.Dataset, reference: str | None = None) -> list[Section]:
-    return [values(study), *comparisons(study, reference)]
+    return [values(study), *comparisons(study, reference), *standings(study)]
 
 
 def settings(study: xr.Dataset) -> pd.DataFrame:

@@ -99,7 +99,7 @@ def _page(study: xr.Dataset, reference: str | None) -> Iterator[str]:
     yield _row(
         *(
             f"<div><h3>{s.title}</h3><p>{escape(s.remark)}</p>{_table(s.table)}</div>"
-            for s in comparisons
+            for s in (*overview.standings(study), *comparisons)
         )
     )
     ranked = len(statistics.ranks(study)) if comparisons else 0

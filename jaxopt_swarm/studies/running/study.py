@@ -76,9 +76,9 @@ def study(
         share: under `jax.distributed` and with `out`, divide the work among the processes, which
             must all make this call.
         redo: the labels of algorithms whose trials in `out` are deleted first, as after an edit.
-        protocol: the rules of a competition: "cec2017", "cec2022", or "cec2024" to "cec2026". They
-            set the budget, float64 and the stop at an error of 1e-8, and by default the problems,
-            dimensions and trials. `out` then gets the organisers' files too.
+        protocol: the rules of a competition: "cec2017", "cec2020rw", "cec2022", or "cec2024" to
+            "cec2026". They set the budget, float64 and what is recorded, and by default the
+            problems, dimensions and trials. `out` then gets the organisers' files too.
         executor: a `concurrent.futures.Executor`, or a Dask client, that runs the blocks of trials.
             Its workers need no access to `out`, and the results are those of one process.
 
@@ -104,6 +104,9 @@ def study(
             problems = grid.read_problems(problems, dim)
         else:
             problems = competition.read_problems(rules, problems, dim)
+            algorithms = {
+                name: competition.within_rules(rules, a) for name, a in algorithms.items()
+            }
         # Describing an algorithm notices edits to its code, which the tasks must then reflect.
         entries = {label: identity.of_algorithm(a, problems) for label, a in algorithms.items()}
         tasks = {label: SingleTask.of(problem) for label, problem in problems.items()}
@@ -156,7 +159,7 @@ def study(
                 finished = executors.run_on(executor, asked, assignments, counter)
             with contextlib.closing(finished):
                 for (algorithm, problem), start, result in finished:
-                    arrays = dataset.arrays_of(result, table.f_opt(problem))
+                    arrays = dataset.arrays_of(result, problems[problem])
                     if folder is not None:
                         folder.write_piece(asked, algorithm, problem, start, arrays)
                     table.put(algorithm, problem, start, arrays)

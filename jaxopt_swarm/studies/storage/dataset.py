@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_swarm.core.search.milestones import NEVER
+from jaxopt_swarm.core.problem.problem import Problem
+from jaxopt_swarm.core.search.milestones import NEVER, ConstrainedMilestones, CostMilestones
 from jaxopt_swarm.drivers.result import Result, Status
 from jaxopt_swarm.studies.protocols import FLOOR, PROTOCOLS, Competition, errors
 
@@ -47,10 +48,14 @@ _OF_PROTOCOLS = {
     "checkpoint_error": Variable("checkpoint", None, np.nan, "the error after checkpoint_evals"),
     "evals_to_target": Variable(None, np.int32, 0, "the first evaluation of error 0; 0 for none"),
 }
-_EVERY = VARIABLES | _OF_PROTOCOLS
+_OF_CONSTRAINED_PROTOCOLS = {
+    "violation": Variable(None, None, np.nan, "the mean violation of the constraints at best_x"),
+    "checkpoint_f": Variable("checkpoint", None, np.nan, "best_f after checkpoint_evals"),
+    "checkpoint_violation": Variable("checkpoint", None, np.nan, "violation, likewise"),
+}
 
 
-def arrays_of(result: Result, f_opt: Any) -> Arrays:
+def arrays_of(result: Result, problem: Problem) -> Arrays:
     """A block of trials under the Dataset's names."""
     count = len(result.best_f)
     arrays = {name: a for name in VARIABLES if (a := getattr(result, name, None)) is not None}
@@ -61,7 +66,10 @@ def arrays_of(result: Result, f_opt: Any) -> Arrays:
         arrays["curve_f"] = np.where(history.feasible, history.best_f, np.nan)
         if history.diversity is not None:
             arrays["curve_diversity"] = history.diversity
-    if (milestones := result.milestones) is not None:
+    if isinstance(milestones := result.milestones, ConstrainedMilestones):
+        arrays.update(_by_mean_violation(milestones, problem))
+    elif isinstance(milestones, CostMilestones):
+        f_opt = problem.f_opt
         arrays["error"] = errors(result.best_f, f_opt)
         arrays["first_error"] = errors(milestones.first, f_opt)
         arrays["checkpoint_error"] = errors(milestones.lowest(), f_opt)
@@ -69,6 +77,26 @@ def arrays_of(result: Result, f_opt: Any) -> Arrays:
             milestones.reached_at < NEVER, milestones.reached_at, 0
         )
     return arrays
+
+
+def _by_mean_violation(milestones: ConstrainedMilestones, problem: Problem) -> Arrays:
+    """The competition's best points, which differ from `run`'s only when they are infeasible."""
+    shapes = jax.eval_shape(problem.evaluate, problem.lower)
+    f = np.asarray(milestones.cost)
+    violation = np.asarray(milestones.violation) / (shapes.g.size + shapes.h.size)
+    return {
+        "best_x": np.asarray(milestones.x),
+        "best_f": f[:, -1],
+        "violation": violation[:, -1],
+        "checkpoint_f": f,
+        "checkpoint_violation": violation,
+    }
+
+
+def _variables(manifest: Mapping[str, Any]) -> dict[str, Variable]:
+    if (protocol := _protocol(manifest)) is None:
+        return VARIABLES
+    return VARIABLES | (_OF_CONSTRAINED_PROTOCOLS if protocol.constrained else _OF_PROTOCOLS)
 
 
 def _protocol(manifest: Mapping[str, Any]) -> Competition | None:
@@ -101,7 +129,7 @@ def _shapes(manifest: Mapping[str, Any], trials: int) -> dict[str, tuple[tuple[i
     optional = {"best_f_error": measured(manifest), "curve_diversity": settings.get("diversity")}
     return {
         name: ((*grid, lengths[axis]) if axis else grid, np.dtype(dtype or settings["dtype"]))
-        for name, (axis, dtype, _, _) in (_EVERY if protocol else VARIABLES).items()
+        for name, (axis, dtype, _, _) in _variables(manifest).items()
         if (axis is None or lengths[axis]) and optional.get(name, True)
     }
 
@@ -120,11 +148,11 @@ class Table:
     """The arrays of a study, filled block by block."""
 
     def __init__(self, manifest: Mapping[str, Any]) -> None:
-        self._manifest = manifest
+        self._manifest, self._variables = manifest, _variables(manifest)
         self._rows = {label: i for i, label in enumerate(manifest["algorithms"])}
         self._columns = {label: i for i, label in enumerate(manifest["problems"])}
         self._arrays = {
-            name: np.full(shape, _EVERY[name].missing, dtype)
+            name: np.full(shape, self._variables[name].missing, dtype)
             for name, (shape, dtype) in _shapes(manifest, manifest["trials"]).items()
         }
 
@@ -144,9 +172,6 @@ class Table:
     def is_whole(self) -> bool:
         return self.finished == self.size
 
-    def f_opt(self, problem: str) -> float | None:
-        return self._manifest["problems"][problem]["f_opt"]
-
     def put(self, algorithm: str, problem: str, start: int, arrays: Arrays) -> None:
         for name in self._arrays.keys() & arrays.keys():
             target = self._arrays[name][self._rows[algorithm], self._columns[problem], start:]
@@ -156,7 +181,7 @@ class Table:
                 target[:] = part
                 continue
             target[:, : part.shape[1]] = part
-            if _EVERY[name].axis == "record":
+            if self._variables[name].axis == "record":
                 # A shorter curve stays at its last value.
                 target[:, part.shape[1] :] = part[:, -1:]
 
@@ -171,7 +196,7 @@ class Table:
         problems = manifest["problems"].values()
         variables = {}
         for name, array in self._arrays.items():
-            axis, _, _, meaning = _EVERY[name]
+            axis, _, _, meaning = self._variables[name]
             variables[name] = ((*grid, axis) if axis else grid, array, {"description": meaning})
         settings = {key: value for key, value in manifest["settings"].items() if value is not None}
         return xr.Dataset(

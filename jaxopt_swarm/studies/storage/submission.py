@@ -28,22 +28,36 @@ _LONGEST_STEM = 100
 
 
 def write_submission(study: "xr.Dataset", folder: Path) -> None:
-    """A file for each algorithm and function, with a column for each of the protocol's runs."""
+    """The files of each algorithm and problem, with a column for each of the protocol's runs."""
     protocol = protocols.named(study.attrs["protocol"])
     (folder / FOLDER).mkdir(exist_ok=True)
     study = study.isel(trial=slice(protocol.runs))
     for row, stem in enumerate(_stems(study.algorithm.values)):
         for column, label in enumerate(study.problem.values):
-            cell, name = study.isel(algorithm=row, problem=column), label.rpartition("_")[0]
+            cell = study.isel(algorithm=row, problem=column)
             cell = cell.isel(trial=cell.status.values != NOT_RUN)
-            file = _FILES[protocol.name].format(
-                algorithm=stem,
-                number=name.rpartition("_f")[2],
-                place=build.NAMES[protocol.suite].index(name) + 1,
-                dim=int(cell["dim"]),
-            )
             if cell.sizes["trial"]:
-                _write(folder / FOLDER / file, _matrix(protocol.name, cell))
+                for file, matrix in _files(protocol, stem, label, cell).items():
+                    _write(folder / FOLDER / file, matrix)
+
+
+def _files(
+    protocol: protocols.Competition, stem: str, label: str, cell: "xr.Dataset"
+) -> dict[str, np.ndarray]:
+    if protocol.constrained:
+        start = f"{stem}_{label.rpartition('_')[2].upper()}"
+        return {
+            f"{start}_F.txt": cell.checkpoint_f.values.T,
+            f"{start}_CV.txt": cell.checkpoint_violation.values.T,
+        }
+    name = label.rpartition("_")[0]
+    file = _FILES[protocol.name].format(
+        algorithm=stem,
+        number=name.rpartition("_f")[2],
+        place=build.NAMES[protocol.suite].index(name) + 1,
+        dim=int(cell["dim"]),
+    )
+    return {file: _matrix(protocol.name, cell)}
 
 
 def _stems(labels: Iterable[str]) -> list[str]:

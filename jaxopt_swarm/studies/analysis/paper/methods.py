@@ -66,10 +66,11 @@ def _budget(study: xr.Dataset) -> str:
     limits = [("steps", "step"), ("max_evals", "evaluation")]
     stated = [_counted(int(study.attrs[key]), noun) for key, noun in limits if key in study.attrs]
     if "budget" in study.coords:
-        budgets = dict(
-            zip(study["dim"].values.tolist(), study["budget"].values.tolist(), strict=True)
-        )
-        each = [f"{evals:,} evaluations in {dim} dimensions" for dim, evals in budgets.items()]
+        dims, budgets = study["dim"].values, study["budget"].values
+        each = [
+            f"{evals:,} evaluations in {_span(dims[budgets == evals].tolist(), 'dimension')}"
+            for evals in np.unique(budgets)
+        ]
         return f"A trial had the competition's budget: {listed(each)}."
     spent = _span(study.evals.values[study.status.values != NOT_RUN].tolist(), "evaluation")
     budget = " or ".join(stated) + ", whichever ran out first" * (len(stated) > 1)
