@@ -19,10 +19,7 @@ def _sin_pi_reduced(t: Array) -> Array:
     """
     terms = 11 if t.dtype == np.float64 else 7
     series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
-    total, square = jnp.full_like(t, series[-1]), t * t
-    for coefficient in reversed(series[:-1]):
-        total = total * square + coefficient
-    return total * t
+    return _horner(series, t * t) * t
 
 
 @jax.jit
@@ -37,6 +34,26 @@ def sin_pi(x: Array) -> Array:
 def cos_2pi(x: Array) -> Array:
     """cos(2 pi x); exactly 1 at whole numbers and never above it."""
     return 1 - 2 * _sin_pi_reduced(x - jnp.round(x)) ** 2
+
+
+def sin_and_cos_scaled(t: Array) -> tuple[Array, Array]:
+    """Two numbers whose ratio is tan(pi t), for |t| <= 1/4. The second is between 0.7 and 1.
+
+    They come from Lambert's continued fraction, which needs fewer terms than the two series.
+    """
+    depth = 9 if t.dtype == np.float64 else 5
+    angle = np.polynomial.Polynomial([0, math.pi])
+    above, below = 0 * angle, angle**0
+    for odd in range(2 * depth - 1, 0, -2):
+        above, below = angle * below / odd, below - angle * above / odd
+    return _horner(above.coef[1::2].tolist(), t * t) * t, _horner(below.coef[::2].tolist(), t * t)
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
 
 
 # Each addition waits for the one before it, so several sums are kept going at once.

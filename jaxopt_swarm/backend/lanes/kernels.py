@@ -62,9 +62,10 @@ def gather_rows(array: Array, index: Array) -> Array:
     """
     rows, *row_shape, _ = array.shape
     last = np.array(min(rows - 1, jnp.iinfo(index.dtype).max), index.dtype)
-    index = lax.clamp(np.zeros_like(last), index, last).astype(np.int32)
+    # XLA clamps each element's index again, which is cheaper if it cannot be negative.
+    index = lax.clamp(np.zeros_like(last), index, last).astype(np.uint32)
     index = index.reshape(*index.shape[:-1], *[1] * len(row_shape), -1)
-    within = lax.iota(np.int32, array.size // rows).reshape(array.shape[1:])
+    within = lax.iota(np.uint32, array.size // rows).reshape(array.shape[1:])
     return take(array.ravel(), index * within.size + within)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_pi
+from jaxopt_swarm.backend.arithmetic import cos_2pi, sin_and_cos_scaled
 from jaxopt_swarm.backend.fusion import computed_once
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.search.mistakes import AlgorithmError, authors_line
@@ -177,8 +177,11 @@ def normal_from(radius: Array, angle: Array) -> Array:
 
 def cauchy_from(uniform: Array) -> Array:
     """A standard Cauchy number from a uniform one. It is finite even for a draw of exactly 0."""
-    sine, cosine = sin_pi(uniform - 0.5), sin_pi(jnp.minimum(uniform, 1 - uniform))
-    return sine / jnp.maximum(cosine, np.finfo(uniform.dtype).eps)
+    # In the tails, tan(pi (u - 1/2)) is the cotangent of pi times the distance to 0 or 1.
+    tail = jnp.minimum(uniform, 1 - uniform)
+    sine, cosine = sin_and_cos_scaled(jnp.where(tail < 0.25, tail, uniform - 0.5))
+    above = jnp.where(tail < 0.25, jnp.where(uniform < 0.5, -cosine, cosine), sine)
+    return above / jnp.where(tail < 0.25, jnp.maximum(sine, np.finfo(uniform.dtype).eps), cosine)
 
 
 def index_from(uniform: Array, count: ArrayLike) -> Array:
