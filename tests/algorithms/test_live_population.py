@@ -92,3 +92,18 @@ def test_a_state_of_the_first_release_goes_on_as_it_did(name, options, float64):
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, 1e-9, 1e-12), found.memory, after.memory
     )
+
+
+@pytest.mark.parametrize("name", [case("unmarked", "lsrtde"), case("slow", "rdex")])
+def test_a_stored_state_of_a_winner_goes_on_as_it_did(name, float64):
+    """Commit bca9607 wrote steps 8 and 11 of 14, in which RDEx orders some of its mutations."""
+    algorithm, problem = js.algorithms.get(name, pop_size=40), js.Problem(bowl, -5, 5, dim=3)
+    found, after = (
+        js.load_state(ROOT / f"tests/data/states_v1/{name}_{step}.npz", algorithm, problem)
+        for step in (8, 11)
+    )
+    for _ in range(3):
+        found = algorithm.step(found, problem)
+    for ours, stored in (found.population, after.population), (found.memory.top, after.memory.top):
+        np.testing.assert_allclose(ours.cost, stored.cost, rtol=1e-9)
+        np.testing.assert_allclose(*(m.x[np.isfinite(m.cost)] for m in (ours, stored)), rtol=1e-9)

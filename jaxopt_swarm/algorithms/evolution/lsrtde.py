@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_swarm.algorithms.operators.differential import other_than
 from jaxopt_swarm.algorithms.operators.draws import (
@@ -14,7 +14,13 @@ from jaxopt_swarm.algorithms.operators.draws import (
     normal_from,
     uniform_columns,
 )
-from jaxopt_swarm.algorithms.operators.loops import Block, Score, evaluate_blocks, fold_blocks
+from jaxopt_swarm.algorithms.operators.loops import (
+    Block,
+    Score,
+    evaluate_blocks,
+    fold_blocks,
+    if_needed,
+)
 from jaxopt_swarm.algorithms.operators.shrinking import Shrinking, sizes
 from jaxopt_swarm.algorithms.operators.successes import draw_CR, gains, lehmer_mean, next_slot
 from jaxopt_swarm.kit import (
@@ -36,7 +42,7 @@ _RANK_PRESSURE = 3
 
 class LSRTDEMemory(NamedTuple):
     top: Members  # the best members ever, in rank order
-    queue: Array  # each newest member's place in the queue to be replaced; 0 is the oldest
+    queue: Array  # each newest member's place, oldest first; members that left may leave gaps
     success_rate: Array
     rates: Array  # M_CR, the remembered means of CR
     cursor: Array  # the slot of M_CR that is overwritten next
@@ -71,6 +77,7 @@ class Variation(NamedTuple):
     first: Array  # the row of a among the newest
     second: Array  # the row of b in the top
     ordered: Array | None = None  # for RDEx: whether p, a and b are first sorted by fitness
+    subtracted: Array | None = None  # for RDEx: 0, 1 or 2 for which of them is subtracted
 
 
 class LSRTDE(Shrinking):
@@ -131,7 +138,7 @@ class LSRTDE(Shrinking):
         def make_trials(block: Block, score: Score) -> tuple[Array, Members, Members, Variation]:
             random = state.random.from_row(block.start)
             draws = Draws(*uniform_columns(random, "choices", block.size, len(Draws._fields)))
-            parents = newest[index_from(draws.parent, size)]
+            parents = newest[computed_once(index_from(draws.parent, size))]
             variation = self._variation(state, random, draws, size)
             pbest, first, second = self._partners(state, variation)
             mutant = parents.x + variation.F[:, None] * (pbest - parents.x + first - second)
@@ -170,7 +177,7 @@ class LSRTDE(Shrinking):
 
     def _partners(self, state: State, variation: Variation) -> tuple[Array, Array, Array]:
         top, newest = state.memory.top.x, state.population.x
-        _, _, pbest, first, second, _ = variation
+        pbest, first, second = variation.pbest, variation.first, variation.second
         return take(top, pbest), take(newest, first), take(top, second)
 
     def _uncrossed(self, box: Box, x: Array, draws: Draws, spare: Array) -> Array:
@@ -191,15 +198,14 @@ def _update_populations(state: State, trials: Members, succeeded: Array, count: 
     index = jnp.arange(length, dtype=np.int32)
     # The pool's rows are the trials, then the newest, then the top.
     scores = trials.join(newest.replace(x=None), memory.top.replace(x=None))
-    winners, replaced = _indices_of(succeeded), memory.queue < count
-    newcomers = computed_once(jnp.where(replaced, take(winners, memory.queue), length + index))
-    queue = jnp.where(index < size, memory.queue - count + jnp.where(replaced, size, 0), index)
+    winners, queue = _indices_of(succeeded, size), _without_gaps(memory.queue, size)
+    replaced = queue < count
+    newcomers = computed_once(jnp.where(replaced, take(winners, queue), length + index))
+    queue = jnp.where(index < size, queue - count + jnp.where(replaced, size, 0), index)
     order = state.order(scores[newcomers], size)
 
     # The candidates for the top are its own members, followed by the successful trials.
-    place = jnp.arange(2 * length, dtype=np.int32)
-    behind = take(winners, jnp.clip(place - size, 0, length - 1))
-    candidates = computed_once(jnp.where(place < size, 2 * length + place, behind))
+    candidates = lax.dynamic_update_slice(jnp.tile(2 * length + index, 2), winners, (size,))
     best = take(candidates, state.order(scores[candidates], size + count)[:length])
     # Rows beyond the current size keep their contents.
     rows = take(newcomers, order), computed_once(jnp.where(index < size, best, 2 * length + index))
@@ -218,22 +224,31 @@ def _update_populations(state: State, trials: Members, succeeded: Array, count: 
     newest, top = (
         scores[own].replace(x=x).keep(stays) for own, x in zip(rows, points, strict=True)
     )
-    memory = memory._replace(top=top, queue=_compact_queue(take(queue, order), stays), pool=pool)
+    memory = memory._replace(top=top, queue=take(queue, order), pool=pool)
     return state.replace(population=newest, memory=memory)
 
 
-def _indices_of(mask: Array) -> Array:
-    """The indices where the mask holds, in rising order and padded with zeros."""
-    index = jnp.arange(len(mask), dtype=np.int32)
-    place = jnp.where(mask, jnp.cumsum(mask, dtype=np.int32) - 1, len(mask))
-    return jnp.zeros_like(index).at[place].set(index, mode="drop")
+def _indices_of(mask: Array, size: Array) -> Array:
+    """The indices below `size` where the mask holds, in rising order and padded with zeros."""
+
+    def append(block: Block, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        indices, count = found
+        chosen = block._replace(live=block.live & block.of(mask))
+        counts = count + jnp.cumsum(chosen.live, dtype=np.int32)
+        return chosen.scatter(indices, counts - 1, block.rows), counts[-1]
+
+    none = jnp.zeros(len(mask), np.int32), jnp.zeros((), np.int32)
+    return fold_blocks(append, none, size, len(mask))[0]
 
 
-def _compact_queue(queue: Array, stays: Array) -> Array:
-    """The places in the queue, renumbered from 0 among the members that stay."""
-    waiting = jnp.zeros_like(queue).at[queue].set(stays.astype(np.int32), unique_indices=True)
-    return jnp.where(
-        stays,
-        take(jnp.cumsum(waiting, dtype=np.int32), queue) - 1,
-        jnp.arange(len(queue), dtype=np.int32),
-    )
+def _without_gaps(queue: Array, size: Array) -> Array:
+    """The places in the queue, renumbered from 0 among the first `size` members."""
+    index = jnp.arange(len(queue), dtype=np.int32)
+    live = index < size
+
+    def renumbered() -> Array:
+        taken = jnp.zeros_like(queue).at[queue].set(live.astype(np.int32), unique_indices=True)
+        return jnp.where(live, take(jnp.cumsum(taken, dtype=np.int32), queue) - 1, index)
+
+    # Gaps open only when members leave, which in a long run is seldom.
+    return if_needed(jnp.any(live & (queue >= size)), renumbered, lambda: queue)

@@ -70,7 +70,9 @@ class RDEx(LSRTDE):
 
     def _variation(self, state: State, random: Random, draws: Draws, size: Array) -> Variation:
         usual = super()._variation(state, random, draws, size)
-        usual = usual._replace(ordered=jnp.zeros_like(usual.pbest, bool))
+        usual = usual._replace(
+            ordered=jnp.zeros_like(usual.pbest, bool), subtracted=jnp.full_like(usual.pbest, 2)
+        )
         late = spent(state) >= _ORDERED_FROM
 
         def mixed() -> Variation:
@@ -92,22 +94,21 @@ class RDEx(LSRTDE):
         )
         elite = jnp.maximum(jnp.floor(size * 0.17 * (1 - spent(state) / 2)), 2).astype(np.int32)
         pbest = _by_rank(draws.pbest, size, elite)
-        return Variation(
-            draw_F(random, M_F),
-            draw_CR(M_CR, 0.1, draws.normals()[0]),
-            pbest,
-            _by_rank(draws.first, size, size),
-            _by_rank(draws.second, size, size, excluded=pbest),
-        )
+        first, second = _by_rank(draws.first, size, size), _by_rank(draws.second, size, size, pbest)
+        # The best and the middle one are both added, so it only matters which is the worst.
+        top, newest = state.memory.top.replace(x=None), state.population.replace(x=None)
+        p, a, b = top[pbest], newest[first], top[second]
+        a_beats_p = state.better(a, p)
+        worst = jnp.where(state.better(b, p.where(a_beats_p, a)), ~a_beats_p, np.int32(2))
+        F, CR = draw_F(random, M_F), draw_CR(M_CR, 0.1, draws.normals()[0])
+        return Variation(F, CR, pbest, first, second, subtracted=worst)
 
     def _partners(self, state: State, variation: Variation) -> tuple[Array, Array, Array]:
-        top, newest = state.memory.top, state.population
-        trio = [top[variation.pbest], newest[variation.first], top[variation.second]]
-        assert variation.ordered is not None
-        for i in (0, 1, 0):
-            swap = variation.ordered & state.better(trio[i + 1], trio[i])
-            trio[i : i + 2] = trio[i + 1].where(swap, trio[i]), trio[i].where(swap, trio[i + 1])
-        return trio[0].x, trio[1].x, trio[2].x
+        assert variation.subtracted is not None
+        p, a, b = super()._partners(state, variation)
+        is_p, is_a = (variation.subtracted[:, None] == place for place in (0, 1))
+        worst = jnp.where(is_p, p, jnp.where(is_a, a, b))
+        return jnp.where(is_p, b, p), jnp.where(is_a, b, a), worst
 
     def _uncrossed(self, box: Box, x: Array, draws: Draws, spare: Array) -> Array:
         # The spare numbers are multiples of 2^-24. Adding half of that keeps them away from 0,

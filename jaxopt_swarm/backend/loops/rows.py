@@ -40,6 +40,13 @@ class Block(NamedTuple):
     start: Array | int
     live: Array
 
+    @classmethod
+    def at(cls, first: Array, size: int, count: Array | int, length: int) -> "Block":
+        """The block whose live rows begin at `first`. The last one overlaps the one before it."""
+        start = jnp.minimum(first, length - size)
+        index = start + lax.iota(np.int32, size)
+        return cls(start, (index >= first) & (index < count))
+
     @property
     def size(self) -> int:
         return len(self.live)
@@ -65,6 +72,14 @@ class Block(NamedTuple):
         """The array with `rows` written from `start + offset` on, whether they are live or not."""
         start = self.start + offset
         return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
+
+    def scatter(self, array: Array, places: Array, rows: Array) -> Array:
+        """The array with the live `rows` at their `places`, which all differ."""
+        # The rows that are dropped get distinct places too, or the gradient would need a search.
+        places = jnp.where(self.live, places, len(array) + self.rows)
+        return array.at[places].set(
+            rows, mode="drop", unique_indices=True, wrap_negative_indices=False
+        )
 
     def swap(self, arrays: PyTree, values: PyTree) -> tuple[PyTree, PyTree]:
         """Like `put`, but also return the old rows. A separate read would copy the arrays."""
@@ -120,10 +135,7 @@ def scan_blocks(
 
     def one_block(loop: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
         first, last, joined = loop
-        # The last block overlaps the one before it.
-        start = jnp.minimum(first, length - size)
-        index = start + lax.iota(np.int32, size)
-        block = Block(start, (index >= first) & (index < count))
+        block = Block.at(first, size, count, length)
         last, rows = body(block, last)
         return first + size, last, block.put(joined, rows)
 
@@ -163,9 +175,7 @@ def overwritten(array: Array, places: Array, rows: Array, wanted: Array) -> Arra
     else:
         latest = jnp.zeros(nowhere + 1, np.int32).at[places].max(index)
         last = take(latest, places) == index
-    # The rows that are dropped get distinct places too, or the gradient would need a search.
-    places = jnp.where(last & wanted, places, nowhere + index)
-    return array.at[places].set(rows, mode="drop", unique_indices=True, wrap_negative_indices=False)
+    return Block(0, last & wanted).scatter(array, places, rows)
 
 
 def if_needed(needed: Array, work: Callable[[], PyTree], shortcut: Callable[[], PyTree]) -> PyTree:

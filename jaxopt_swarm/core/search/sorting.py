@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_swarm.backend.fusion import computed_once
 from jaxopt_swarm.backend.loops.control import while_needed
 from jaxopt_swarm.backend.loops.rows import Block, scan_blocks
 
@@ -48,7 +49,11 @@ def ranks(keys: Keys, live: Array | None = None) -> Array:
     count = len(keys[0])
     index = lax.iota(np.int32, count)
     if live is not None:
-        return _live_ranks(keys, live)
+
+        def ranked(block: Block, _: None) -> tuple[None, Array]:
+            return None, _live_ranks(keys, live, block)
+
+        return scan_blocks(ranked, None, live, count, index, _block_size(count))[1]
     if count > _ALL_PAIRS_UP_TO:
         return _inverse(order(keys))
     rows = tuple(key[:, None] for key in (*keys, index))
@@ -61,40 +66,50 @@ def order(keys: Keys, live: Array | None = None) -> Array:
     count = len(keys[0])
     index = lax.iota(np.int32, count)
     if live is not None:
-        return _inverse(ranks(keys, live))
+
+        def placed(block: Block, members: Array) -> tuple[Array, None]:
+            return block.scatter(members, _live_ranks(keys, live, block), block.rows), None
+
+        return scan_blocks(placed, index, live, count, size=_block_size(count))[0]
     if count > _ALL_PAIRS_UP_TO:
         return lax.sort((*map(lax.stop_gradient, keys), index), num_keys=len(keys))[-1]
-    placed = ranks(keys)[:, None] == index[None, :]
-    return jnp.sum(jnp.where(placed, index[:, None], 0), axis=0, dtype=np.int32)
+    is_at = ranks(keys)[:, None] == index[None, :]
+    return jnp.sum(jnp.where(is_at, index[:, None], 0), axis=0, dtype=np.int32)
 
 
-def _live_ranks(keys: Keys, live: Array) -> Array:
-    count = len(keys[0])
-    index = lax.iota(np.int32, count)
+def _live_ranks(keys: Keys, live: Array, block: Block) -> Array:
+    """The places of a block's members among the first `live`."""
+    count, keys = len(keys[0]), tuple(map(lax.stop_gradient, keys))
+    if block.size == count:
+        return ranks(tuple(jnp.where(block.rows < live, key, np.inf) for key in keys))
+    *own, last = (computed_once(_as_integers(key)) for key in block.of(keys))
 
-    def masked(fill: float) -> Keys:
-        return tuple(jnp.where(index < live, lax.stop_gradient(key), fill) for key in keys)
+    def counted(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, ahead = loop
+        tile = Block.at(first, _RIVALS, live, count)
+        # The largest integer precedes nothing, so dead rows push no member down.
+        rivals = [
+            computed_once(jnp.where(tile.live, _as_integers(key), jnp.iinfo(last.dtype).max))
+            for key in tile.of(keys)
+        ]
+        for row in range(_RIVALS):
+            # An earlier rival wins a tie, which among integers takes only an added 1.
+            bar = last + (tile.start + row < block.rows)
+            ahead += precedes(tuple(key[row] for key in rivals), (*own, bar))
+        return first + _RIVALS, ahead
 
-    # A NaN precedes nothing, so dead rows and padding push no member down.
-    rivals = [jnp.pad(key, (0, -count % _RIVALS), constant_values=np.nan) for key in masked(np.nan)]
+    begun = jnp.zeros((), np.int32), jnp.zeros_like(last)
+    return while_needed(lambda loop: loop[0] < live, counted, begun)[1].astype(np.int32)
 
-    def ranked(block: Block, _: None) -> tuple[None, Array]:
-        if block.size == count:
-            return None, ranks(masked(np.inf))
-        own = (*map(lax.stop_gradient, block.of(keys)), block.rows)
 
-        def counted(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            first, ahead = loop
-            few = Block(first, jnp.ones(_RIVALS, bool)).of(rivals)
-            for row in range(_RIVALS):
-                ahead += precedes((*(key[row] for key in few), first + row), own)
-            return first + _RIVALS, ahead
+def _block_size(count: int) -> int:
+    return min(_RANKED, max(count // 4, _RIVALS)) if count <= _IN_TILES_UP_TO else count
 
-        begun = jnp.zeros((), np.int32), jnp.zeros(block.size, np.int32)
-        return None, while_needed(lambda loop: loop[0] < live, counted, begun)[1]
 
-    size = min(_RANKED, max(count // 4, _RIVALS)) if count <= _IN_TILES_UP_TO else count
-    return scan_blocks(ranked, None, live, count, index, size)[1]
+def _as_integers(key: Array) -> Array:
+    """Integers of the same width that compare as the floats do."""
+    size = lax.bitcast_convert_type(jnp.abs(key), np.dtype(f"int{8 * key.dtype.itemsize}"))
+    return jnp.where(key > 0, size, jnp.where(key < 0, -size, 0))
 
 
 def _inverse(permutation: Array) -> Array:

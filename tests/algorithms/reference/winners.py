@@ -111,11 +111,11 @@ def lsrtde(a, s, extended=False):
         return sorted(members, key=lambda member: member[0])[:next_size]
 
     # A winner takes the row of the member that it replaces, and ties go to the earlier row.
-    for row, turn in enumerate(memory.queue[:size]):
+    for row, turn in enumerate(np.argsort(np.argsort(memory.queue[:size]))):
         newest[row] = winners[turn] if turn < len(winners) else newest[row]
     queue = queue[len(winners) :] + winners
     newest, top = best(newest), best(top + winners)
-    queue = [id(member) for member in queue if any(member is kept for kept in newest)]
+    queue = [id(member) for member in queue]
     gain, F, rate, ordered = np.reshape(successes, (-1, 4)).T
     here = (np.arange(a.memory_size) == memory.cursor) & bool(winners)
     expected = {

@@ -20,7 +20,7 @@ def test_polynomial_sine_and_cosine(dtype):
     assert (cos_2pi(np.arange(-3, 4, dtype=dtype)) == 1).all()
 
 
-live_order = jax.jit(sorting.order)
+live_order, live_ranks = jax.jit(sorting.order), jax.jit(sorting.ranks)
 
 
 @jax.jit
@@ -31,7 +31,7 @@ def orderings(keys):
 @pytest.mark.parametrize("size", [9, 150])
 @given(data=st.data())
 def test_ranking_is_a_stable_sort(size, data):
-    values = st.sampled_from([-1.0, 0.0, 2.0, np.inf])
+    values = st.sampled_from([-np.inf, -1.0, -0.0, 0.0, 2.0, 2.0 + 2**-22, np.inf])
     first, second = data.draw(arrays(np.float32, (2, size), elements=values))
     order, ranks, least = orderings((first, second))
     expected = np.lexsort((second, first))
@@ -42,6 +42,7 @@ def test_ranking_is_a_stable_sort(size, data):
     live = data.draw(st.integers(0, size))
     expected = [*np.lexsort((second[:live], first[:live])), *range(live, size)]
     np.testing.assert_array_equal(live_order((first, second), live), expected)
+    np.testing.assert_array_equal(live_ranks((first, second), live), np.argsort(expected))
 
 
 @given(
