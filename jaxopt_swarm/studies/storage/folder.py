@@ -157,7 +157,9 @@ class Folder:
         """Raise if two manifests disagree where they overlap. Return what cannot be compared."""
         dtype = self._readable(stored)["settings"]["dtype"]
         varying, doubts = self._read_varying(), dict[str, list[str]]()
-        if found := first_difference(stored["settings"], asked["settings"]):
+        # A setting that is off is not stored, so turning it on must count as a difference too.
+        settings = dict.fromkeys(asked["settings"]) | stored["settings"]
+        if found := first_difference(settings, asked["settings"]):
             raise self._refusal(found)
         for axis in _AXES:
             for label in [label for label in asked[axis] if label in stored[axis]]:
