@@ -78,15 +78,19 @@ class Replay:
             self._replay()
         return np.zeros((0, self._shape.dim)) if self._pending is None else self._pending
 
+    def expects(self, constraints: int) -> bool:
+        """Whether earlier answers, if there are any, had this many constraints."""
+        first = self.state is None and not len(self.answers)
+        return first or self.answers.shape[1] == 1 + 2 * constraints
+
     def tell(self, f: np.ndarray, g: np.ndarray, h: np.ndarray) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             rows = np.column_stack([f, *judge(np, g, h, self._eq_tol)]).astype(self.answers.dtype)
-        first = self.state is None and not len(self.answers)
-        if not first and rows.shape[1] != self.answers.shape[1]:
+        if not self.expects(g.shape[1] + h.shape[1]):
             raise ValueError("The number of constraints must be the same at every point.")
         if len(self.answers) + len(rows) > self._capacity:
             raise ValueError(TOO_MANY)
-        self.answers = rows if first else np.concatenate([self.answers, rows])
+        self.answers = np.concatenate([self.answers, rows]) if len(self.answers) else rows
         self._replay()
 
     def resume_from(self, state: State | None, answers: np.ndarray | None = None) -> None:
