@@ -46,6 +46,7 @@ from jaxopt_swarm.drivers.ask_tell.session import AskTell
 from jaxopt_swarm.drivers.gradients.argmin import argmin
 from jaxopt_swarm.drivers.gradients.polish import polish
 from jaxopt_swarm.drivers.gradients.stationary import Optimality
+from jaxopt_swarm.drivers.least_squares.api import least_squares
 from jaxopt_swarm.drivers.minimize import minimize
 from jaxopt_swarm.drivers.result import Result, Status
 from jaxopt_swarm.drivers.run.api import run
@@ -105,6 +106,7 @@ __all__ = [
     "differential_evolution",
     "evaluate",
     "kit",
+    "least_squares",
     "load",
     "load_state",
     "minimize",

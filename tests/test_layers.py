@@ -26,7 +26,7 @@ FLOORS = {
     ],
     "core": ["fingerprint", "problem", "task", "search"],
     "algorithms": ["operators", "physics swarms evolution sampling"],
-    "drivers": ["saving local", "run ask_tell", "gradients minimize scipy_de"],
+    "drivers": ["saving local", "run ask_tell", "gradients least_squares minimize scipy_de"],
     "studies": ["storage", "running", "analysis", "audits"],
 }
 # A problem wraps its host functions, which in turn read its bounds.

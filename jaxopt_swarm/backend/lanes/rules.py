@@ -149,7 +149,8 @@ def _elementwise(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
 
 def _sine(eqn: JaxprEqn, values: list[Value], width: int) -> Value:
     (value,) = values
-    if math.prod(value.shape) < 4 * _SMALL or value.array.dtype not in _FLOATS:
+    is_small = math.prod(value.shape) < 4 * _SMALL and width < 64
+    if is_small or value.array.dtype not in _FLOATS:
         return _elementwise(eqn, values, width)
     angle = value.stored(unless_below=_LIGHT).array
     return Value(elementary.sine(angle, int(eqn.primitive.name == "cos")), True)

@@ -126,7 +126,7 @@ class HostFunction:
             return map(self._value, x)
         self.calls += len(x)
         at_row = functools.partial(_at_row, self.function, self.args, self._codec)
-        return _spread(self._map, at_row, x)
+        return spread(self._map, at_row, x)
 
     def _call(self, points: Any) -> Any:
         return call(self.function, points, *self.args)
@@ -179,7 +179,7 @@ def _nothing(*arguments: Any) -> float:
     return 0.0
 
 
-def _spread(over: Map, function: Callable[[Any], Any], x: np.ndarray) -> Iterator[Any]:
+def spread(over: Map, function: Callable[[Any], Any], x: np.ndarray) -> Iterator[Any]:
     """Map over the rows of `x`. The map may be the user's, so its results are counted."""
     count = 0
     for count, value in enumerate(over(function, list(x.copy())), 1):
@@ -234,7 +234,7 @@ class HostFunctions:
         if self.vectorized:
             return zip(objective.scalars(x), self.batch(ineq, x), self.batch(eq, x), strict=True)
         constraints = [self._wrapped(*pair) for pair in (("ineq", ineq), ("eq", eq))]
-        return _spread(self._map, functools.partial(_outcome, objective, constraints), x)
+        return spread(self._map, functools.partial(_outcome, objective, constraints), x)
 
     def batch(self, constraint: Function | None, x: np.ndarray) -> np.ndarray:
         """One constraint function's values, a row for each row of `x`."""

@@ -11,6 +11,7 @@ import numpy as np
 from jaxopt_swarm.algorithms.operators.gaussian import default_pop_size
 from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.base.checks import whole_number
+from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.host import conventions
 from jaxopt_swarm.core.host.compilable import CompilableFunction
@@ -38,6 +39,7 @@ from jaxopt_swarm.drivers.minimize.named_method import run_algorithm
 from jaxopt_swarm.drivers.minimize.outcome import Reporter
 from jaxopt_swarm.drivers.minimize.strategies import Strategy
 from jaxopt_swarm.drivers.progress import progress_bar
+from jaxopt_swarm.drivers.saving.recording import Checkpoint
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -68,6 +70,7 @@ def minimize(
     target: float | None = None,
     max_time: float | None = None,
     progress: bool = False,
+    checkpoint: PathLike | None = None,
 ) -> "OptimizeResult":
     """Search for the global minimum within a budget, in SciPy's conventions.
 
@@ -104,6 +107,7 @@ def minimize(
         target: stop at the first feasible value that is at least this good.
         max_time: stop after this many seconds.
         progress: show a progress bar on standard error.
+        checkpoint: a file that keeps every finished call. The same call goes on from it.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message` and
@@ -117,14 +121,15 @@ def minimize(
         variables = {"integer": integrality, "log": log, "choices": choices}
         problem, fun = read_problem(fun, bounds, args, variables, x0, vectorized, workers)
         parts = conventions.read_constraints(constraints, problem.dim)
-        seed, stops = read_seed(seed), Stops(tol, target, max_time, sign_of(problem))
+        saved = Checkpoint(checkpoint)
+        seed, stops = read_seed(saved.seed(seed)), Stops(tol, target, max_time, sign_of(problem))
         noisy = bool(problem.noisy if noisy is None else noisy)
         _check_options(problem, parts, polish, noisy and (tol, target) != (None, None))
         codec, host = read_codec(problem, fun, workers), host_of(problem)
         spreading = {"codec": codec, "batch_axis": -1 if vectorized else None, "workers": workers}
         scorer = Scorer(
-            *_functions(problem, fun, args, parts, seed, spreading),
-            host=host.functions if host else None,
+            *_functions(problem, fun, args, parts, seed, spreading, saved),
+            host=saved.host(host.functions) if host else None,
             sign=sign_of(problem),
             dtype=float_dtype(),
             eq_tol=problem.eq_tol if eq_tol is None and fun is None else eq_tol,
@@ -155,7 +160,18 @@ def minimize(
         reporter = Reporter(evaluator, codec_of(problem).point if codec else as_given, seed, noisy)
         if callback is not None:
             reporter.report_to(conventions.read_callback(callback, prefers_two=False))
-        with progress_bar() if progress else contextlib.nullcontext() as update:
+        recording = saved.recording(
+            problem,
+            noisy,
+            seed=seed,
+            max_evals=max_evals,
+            method=algorithm,
+            x0=starts,
+            dtype=float_dtype().name,
+            polish=bool(polish),
+            constraints=[(part.lower, part.upper) for part in parts],
+        )
+        with recording, progress_bar() if progress else contextlib.nullcontext() as update:
             if update is not None:
                 reporter.show_progress(update)
             reporter.follow(lambda: _search(strategy, problem, algorithm, seed, starts, noisy))
@@ -197,9 +213,10 @@ def _functions(
     parts: list[Constraint],
     seed: int,
     spreading: dict[str, Any],
+    saved: Checkpoint,
 ) -> tuple[CompilableFunction, Constraints]:
     """Wrap the objective and the constraints: a JAX problem's own, and then those of the call."""
-    wrap = functools.partial(CompilableFunction, like=problem.lower)
+    wrap = functools.partial(saved.function, like=problem.lower)
     own = []
     if fun is not None:
         objective = wrap("The objective", fun, args, booleans=True, **spreading)
