@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 import jaxopt_swarm as js
+from jaxopt_swarm.backend.compile import compilations
 from jaxopt_swarm.core.task.single import SingleTask
 from jaxopt_swarm.core.task.task_list import TaskList
 from jaxopt_swarm.problems.cec import files
+from jaxopt_swarm.studies.storage import identity
 
 minionpy = pytest.importorskip("minionpy")
 
@@ -221,3 +223,15 @@ def test_a_damaged_file_is_named(unpacked, name, damage, message):
     path.write_text(damage(path.read_text()))
     with pytest.raises(ValueError, match=f"{name}.*{message}"):
         js.problems.get("cec2022_f6", 10, data=unpacked)
+
+
+def test_a_stored_study_probes_the_functions_of_a_suite_by_one_program(float64):
+    problems = {name: js.problems.get(name, 10) for name in ("cec2017_f1", "cec2017_f4")}
+    tasks = {name: SingleTask.of(problem) for name, problem in problems.items()}
+    with compilations() as names:
+        entries = identity.of_problems(problems, tasks, stored=True)
+    assert len(names) == 1
+    for name, problem in problems.items():
+        stored = np.array(entries[name]["values"], float)
+        points = np.random.RandomState(0).uniform(-100, 100, (len(stored), 10))
+        np.testing.assert_allclose(stored, peer(problem, points), rtol=1e-9)

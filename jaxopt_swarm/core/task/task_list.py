@@ -22,8 +22,23 @@ class Specializable(ABC):
     """A built-in objective whose arguments choose among its branches."""
 
     @abstractmethod
-    def specialized(self, *args: Any) -> Callable[..., Any]:
-        """The objective with only the branches that these arguments reach. They may be stacked."""
+    def specialized(self, calls: Sequence[tuple[Any, ...]]) -> Callable[..., Any]:
+        """The objective with only the branches that the arguments of these calls reach."""
+
+
+def specialized(tasks: Sequence[SingleTask]) -> list[SingleTask]:
+    """The tasks, without the branches that none of them reaches. They still share programs."""
+    sharing: dict[Specializable, list[int]] = {}
+    for index, task in enumerate(tasks):
+        if isinstance(task.fun, Partial) and isinstance(task.fun.func, Specializable):
+            sharing.setdefault(task.fun.func, []).append(index)
+    found = list(tasks)
+    for function, indices in sharing.items():
+        if not is_traced(calls := [tasks[index].args for index in indices]):
+            fun = Partial(function.specialized(calls))
+            for index in indices:
+                found[index] = tasks[index].replace(fun=fun)
+    return found
 
 
 class TaskGroup(Record):
@@ -40,9 +55,6 @@ class TaskGroup(Record):
         stacked = tuple(not all(_same_data(leaf, c[0]) for leaf in c[1:]) for c in columns)
         leaves = [stack(*c) if flag else c[0] for c, flag in zip(columns, stacked, strict=True)]
         task = jax.tree.unflatten(structure, leaves)
-        function = task.fun.func if isinstance(task.fun, Partial) else None
-        if isinstance(function, Specializable) and not is_traced(task.args):
-            task = task.replace(fun=Partial(function.specialized(*task.args)))
         return cls(task=task, stacked=stacked, problems=tuple(tasks))
 
     def at(self, row: Array | int) -> SingleTask:
@@ -79,7 +91,7 @@ class TaskList(Record):
     @classmethod
     def of(cls, tasks: Sequence[SingleTask]) -> "TaskList":
         groups: dict[Any, dict[int, SingleTask]] = {}
-        for index, task in enumerate(tasks):
+        for index, task in enumerate(specialized(tasks)):
             if signature(task.lower, np.shape) != signature(tasks[0].lower, np.shape):
                 raise ValueError(
                     f"The problems in a list must have one dimension and structure, but problem 0 "

@@ -76,19 +76,16 @@ class Cases(NamedTuple):
     blended: tuple[int, ...]
 
     @classmethod
-    def of(cls, spec: FunctionSpec) -> Self:
-        """Those that occur in a spec, or in a stack of specs, apart from their padding."""
-        terms, count, blended, _ = jax.tree.map(np.asarray, spec)
-        is_term = np.arange(terms.kind.shape[-1]) < count[..., None]
-        is_part = np.arange(terms.parts.kind.shape[-1]) < terms.part_count[..., None]
-        found = (
-            terms.kind[is_term & (terms.part_count == 0)],
-            terms.parts.kind[is_term[..., None] & is_part],
-            count,
-            terms.part_count[is_term],
-            blended,
-        )
-        return cls(*(tuple(map(int, np.unique(values))) for values in found))
+    def of(cls, specs: Sequence[FunctionSpec]) -> Self:
+        """Those that occur in the specs, apart from their padding."""
+        found = []
+        for terms, count, blended, _ in jax.tree.map(np.asarray, list(specs)):
+            kinds, part_counts = terms.kind[:count], terms.part_count[:count]
+            is_part = np.arange(terms.parts.kind.shape[1]) < part_counts[:, None]
+            parts = terms.parts.kind[:count][is_part]
+            found.append((kinds[part_counts == 0], parts, count, part_counts, blended))
+        columns = zip(*found, strict=True)
+        return cls(*(tuple(map(int, np.unique(np.hstack(column)))) for column in columns))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,8 +96,8 @@ class Objective(Specializable):
     partial: tuple[Basic, ...]
     cases: Cases | None = None  # None allows for every function of the suite
 
-    def specialized(self, spec: FunctionSpec) -> Self:
-        return dataclasses.replace(self, cases=Cases.of(spec))
+    def specialized(self, calls: Sequence[tuple[FunctionSpec]]) -> Self:
+        return dataclasses.replace(self, cases=Cases.of([spec for (spec,) in calls]))
 
     def __call__(self, x: Array, spec: FunctionSpec) -> Array:
         x = as_float(x)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxopt_swarm.algorithms import registry
+from jaxopt_swarm.backend.compile import jitted
 from jaxopt_swarm.backend.jaxpr.reading import summarize
 from jaxopt_swarm.base.numerics import as_float, standard_promotion
 from jaxopt_swarm.base.version import __version__
@@ -26,6 +27,7 @@ from jaxopt_swarm.core.problem.problem import Problem, host_of
 from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, may_repair
 from jaxopt_swarm.core.search.inspection import is_users
 from jaxopt_swarm.core.task.single import SingleTask, is_built_in
+from jaxopt_swarm.core.task.task_list import specialized
 from jaxopt_swarm.drivers.saving.settings import first_difference, geometry, plain, without_repair
 from jaxopt_swarm.problems.cec.objective import Objective
 from jaxopt_swarm.studies.storage import old_digests
@@ -115,14 +117,11 @@ def of_problems(
     problems: Mapping[str, Problem], tasks: Mapping[str, SingleTask], stored: bool
 ) -> dict[str, dict[str, Any]]:
     """The manifest's entries. Only a study that is `stored` records its functions."""
-    # Probing a host function would spend evaluations, and probing a CEC function, which is
-    # known by its data, would compile its whole suite.
-    traced = {
-        label: task
-        for label, task in tasks.items()
-        if stored and task.host is None and not isinstance(task.fun, Objective)
-    }
-    values = jax.device_get(_probe(traced)) if traced else {}
+    # Probing a host function would spend evaluations.
+    labels = [label for label, task in tasks.items() if stored and task.host is None]
+    # Problems that share a program, as those of a CEC suite do, compile it once.
+    probed = map(jitted(_probe, "plain"), specialized([tasks[label] for label in labels]))
+    values = jax.device_get(dict(zip(labels, probed, strict=True)))
     return {
         label: {
             "name": problem.name,
@@ -230,17 +229,13 @@ def compare(
     return Comparison(None, [f"{p} differs, but {_PROBES} probes agree" for p in changed] + doubts)
 
 
-@jax.jit
 @standard_promotion()
-def _probe(problems: dict[str, SingleTask]) -> dict[str, jax.Array]:
-    def values(problem: SingleTask) -> jax.Array:
-        fractions = as_float(np.random.RandomState(0).uniform(size=(_PROBES, problem.dim)))
-        key = jax.random.key(0, impl="threefry2x32")
-        x = problem.decode(problem.box.at(fractions))
-        f, g, h = jax.vmap(problem.values, (0, None))(x, key)
-        return jax.numpy.column_stack([f, g, h])
-
-    return {label: values(problem) for label, problem in problems.items()}
+def _probe(problem: SingleTask) -> jax.Array:
+    fractions = as_float(np.random.RandomState(0).uniform(size=(_PROBES, problem.dim)))
+    key = jax.random.key(0, impl="threefry2x32")
+    x = problem.decode(problem.box.at(fractions))
+    f, g, h = jax.vmap(problem.values, (0, None))(x, key)
+    return jax.numpy.column_stack([f, g, h])
 
 
 def _inputs(problem: Problem) -> Any:
