@@ -20,6 +20,7 @@ class Constraint(NamedTuple):
     upper: Any
     keep_feasible: Any = False
     matrix: np.ndarray | None = None  # the Jacobian, if it is linear
+    name: str = ""  # what a result calls it
 
 
 class Constraints:
@@ -61,6 +62,15 @@ class Constraints:
         """The values as g <= 0 and h == 0."""
         g = self._signs * (values[..., self._rows] - self._limits)
         return g, values[..., self._equal] - self._lower[self._equal]
+
+    def names(self) -> tuple[list[str], list[str]]:
+        """What the user calls each entry of g and of h."""
+        names = [
+            f"{part.name}[{entry}]" if size > 1 else part.name
+            for part, size in zip(self._parts, self._sizes or [], strict=False)
+            for entry in range(size)
+        ]
+        return [names[row] for row in self._rows], [names[i] for i in np.flatnonzero(self._equal)]
 
     def is_differentiable(self) -> bool:
         pairs = zip(self._parts, self.functions, strict=True)
@@ -174,7 +184,8 @@ def as_list(constraints: Any) -> list[Any]:
 
 
 def read_constraints(constraints: Any, dim: int) -> list[Constraint]:
-    return [_constraint(one, dim) for one in as_list(constraints)]
+    parts = [_constraint(one, dim) for one in as_list(constraints)]
+    return [part._replace(name=f"constraints[{index}]") for index, part in enumerate(parts)]
 
 
 def _constraint(given: Any, dim: int) -> Constraint:

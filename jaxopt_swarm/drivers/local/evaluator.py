@@ -37,6 +37,8 @@ class ScoredPoint(NamedTuple):
     f: float
     violation: float
     rank: tuple[float, float]  # its `sort_keys`
+    g: np.ndarray = np.zeros(0)
+    h: np.ndarray = np.zeros(0)
 
     @property
     def feasible(self) -> bool:
@@ -63,6 +65,8 @@ class Evaluator:
         evals: calls of the objective, of which `gradients` gave exact derivatives.
         spent: those, and the points that a constraint barred.
         seen: the scores of each point so far, if they are remembered.
+        last_gain: the evaluations spent when the best point last improved by a millionth.
+        is_at_rest: whether a descent has ended by itself at the best point since then.
     """
 
     def __init__(
@@ -82,6 +86,8 @@ class Evaluator:
         self.on_iteration: Callable[[], None] = lambda: None
         self.on_batch: list[Callable[[np.ndarray, BatchScores], None]] = []
         self.seen: dict[bytes, tuple[BatchScores, int]] | None = {} if remember else None
+        self.last_gain, self.is_at_rest = 0, False
+        self._gained: ScoredPoint | None = None  # the best point at `last_gain`
         self._limit = max_evals
         # The best point overall, and that of each stage under way. A list is empty at first.
         self._bests: list[list[ScoredPoint]] = [[]]
@@ -165,9 +171,13 @@ class Evaluator:
             if function.was_compiled:
                 function.recheck(point.x)
         if any(function.has_changed for function in constraints.functions):
-            residuals, excess = judge(
-                np, *constraints.split(constraints.at(point.x)), scorer.eq_tol
+            g, h = constraints.split(constraints.at(point.x))
+            # A host problem's own constraints come first, and are never compiled.
+            point = point._replace(
+                g=np.append(point.g[: len(point.g) - len(g)], g),
+                h=np.append(point.h[: len(point.h) - len(h)], h),
             )
+            residuals, excess = judge(np, g, h, scorer.eq_tol)
             violation = max(violation, float(largest_violation(np, residuals)))
             feasible = feasible and not excess.any()
         # A NaN may mark a point at which the objective must not be called.
@@ -177,14 +187,15 @@ class Evaluator:
         if math.isnan(point.f):
             return point._replace(violation=violation)
         shortfall, cost = sort_keys(np, np.float64(scorer.sign * f), violation, feasible)
-        return ScoredPoint(point.x, f, violation, (float(shortfall), float(cost)))
+        return point._replace(f=f, violation=violation, rank=(float(shortfall), float(cost)))
 
     def point(self, x: np.ndarray, scores: BatchScores, index: int) -> ScoredPoint:
         key, violation = complex(scores.keys[index]), 0.0
         if self.scorer.constrained:
             residuals, _ = judge(np, scores.g[index], scores.h[index], self.scorer.eq_tol)
             violation = float(largest_violation(np, residuals))
-        return ScoredPoint(x[index].copy(), float(scores.f[index]), violation, (key.real, key.imag))
+        f, g, h = float(scores.f[index]), scores.g[index], scores.h[index]
+        return ScoredPoint(x[index].copy(), f, violation, (key.real, key.imag), g, h)
 
     def _score_new(self, x: np.ndarray) -> BatchScores:
         covered, x = len(x) <= self.remaining, x[: self.remaining]
@@ -241,6 +252,8 @@ class Evaluator:
             if not best or rank < best[0].rank or (wins_ties and rank == best[0].rank):
                 point = point or self.point(x, scores, index)
                 best[:] = [point]
+        if point and (self._gained is None or self.best.clearly_beats(self._gained, 1e-6)):
+            self._gained, self.last_gain, self.is_at_rest = self.best, self.spent, False
 
 
 def _digest(x: np.ndarray) -> bytes:

@@ -1,5 +1,6 @@
 """The problem as a gradient method sees it: values and Jacobians around a starting point."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +9,10 @@ from jaxopt_swarm.drivers.local.evaluator import Evaluator
 
 FIRST_STEP = 0.05  # the length of a descent's first step, as a share of the box
 _LARGEST_BATCH = 2**22  # the most numbers in one batch of finite differences
-_PULLS, _NEWTON_STEPS = 8, 20
+_PULLS, _NEWTON_STEPS = 8, 60
+_LOG_UNIT = 5.0  # On a log scale, this change in a variable's logarithm stands for its range.
+_LOG_DEPTH = 1e-12  # On a log scale, a variable can shrink by this factor in one descent.
+_LEAST_DAMPING = 1e-14
 _KEPT = 16  # the recent points whose values are kept
 
 
@@ -22,25 +26,39 @@ class LocalModel:
     Its variables `v` are in units of each range, and are measured from the start, so that no digit
     is lost. Where a constraint bars a point, the cost is extrapolated from an allowed one nearby.
 
+    Args:
+        log_scale: measure the variables that suit it by the logarithm of their ratio to the start.
+
     Attributes:
         exact: whether Jacobians come from JAX. Otherwise they are finite differences.
         central: whether those differences are two-sided.
+        saw_a_slope: whether any gradient of the cost has been other than zero.
     """
 
-    def __init__(self, evaluator: Evaluator, start: np.ndarray) -> None:
+    def __init__(self, evaluator: Evaluator, start: np.ndarray, log_scale: bool = False) -> None:
         self.evaluator, self.exact, self.central = evaluator, False, False
+        self.saw_a_slope = False
         space = self._space = evaluator.space
         self._start, self._free = space.encode(start), ~space.discrete
         self._width = space.width[self._free]
         self._offset = self._start[self._free] / self._width
         self.low = np.minimum((space.lower - self._start)[self._free] / self._width, 0)
         self.high = np.maximum((space.upper - self._start)[self._free] / self._width, 0)
+        self._logs = np.flatnonzero(log_scale & space.suits_log_scale(self._start)[self._free])
+        self._log_columns = np.flatnonzero(self._free)[self._logs]
+        if len(self._logs):
+            ends = np.array([space.lower, space.upper]) / np.where(self._start, self._start, 1)
+            ends = np.sort(np.log(np.maximum(ends[:, self._log_columns], _LOG_DEPTH)), axis=0)
+            self.low[self._logs] = np.minimum(ends[0] / _LOG_UNIT, 0)
+            self.high[self._logs] = np.maximum(ends[1] / _LOG_UNIT, 0)
+            self._offset[self._logs] = 0
         self._all_free = bool(self._free.all())
         self.inequalities = 0
-        # The values at the last few points, each with the nearest point that is not barred.
-        self._known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        # The values at the last few points, the nearest point that is not barred, and whether
+        # the point itself is.
+        self._known: dict[bytes, tuple[np.ndarray, np.ndarray, bool]] = {}
         self._jacobian_at, self._jacobian = b"", np.zeros(0)
-        self.met_a_bar = False
+        self._linearised_at, self.met_a_bar = np.zeros(len(self.low)), False
 
     @property
     def resolution(self) -> float:
@@ -52,7 +70,7 @@ class LocalModel:
         """The cost's last gradient, with respect to `u`. It is zero where none was found."""
         gradient = np.zeros(self._space.dim)
         if len(self._jacobian):
-            gradient[self._free] = self._jacobian[0] / self._width
+            gradient[self._free] = self._jacobian[0] / self._units(self._linearised_at)
         return gradient
 
     def use_central_differences(self) -> None:
@@ -70,8 +88,12 @@ class LocalModel:
                 values[0] = there[0] + self._jacobian[0] @ (v - allowed)
             if len(self._known) > _KEPT:
                 del self._known[next(iter(self._known))]
-            self._known[v.tobytes()] = values, allowed
+            self._known[v.tobytes()] = values, allowed, bool(barred)
         return self._known[v.tobytes()][0]
+
+    def is_barred(self, v: np.ndarray) -> bool:
+        self.values(v)
+        return self._known[v.tobytes()][2]
 
     def jacobian(self, v: np.ndarray) -> np.ndarray:
         if v.tobytes() != self._jacobian_at:
@@ -85,7 +107,8 @@ class LocalModel:
                 jacobian = self._allowed_differences(v, allowed, centre)
             if not np.isfinite(jacobian).all():
                 raise DescentStalled
-            self._jacobian_at, self._jacobian = v.tobytes(), jacobian
+            self._jacobian_at, self._jacobian, self._linearised_at = v.tobytes(), jacobian, v.copy()
+            self.saw_a_slope |= bool(jacobian[0].any())
         return self._jacobian
 
     def check_jacobian(self, generator: np.random.Generator) -> bool:
@@ -106,21 +129,51 @@ class LocalModel:
             self.exact, self._jacobian_at = False, b""
         return self.exact
 
-    def restore(self, is_done: Callable[[bool], bool]) -> np.ndarray:
-        """Take Newton steps on the broken constraints, until `is_done(barred)`. Returns `x`."""
-        v, broken = np.zeros(len(self.low)), np.zeros(1, bool)
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """The constraints' values, with zero for each inequality that holds."""
+        excess = values[1:].copy()
+        np.maximum(excess[: self.inequalities], 0, out=excess[: self.inequalities])
+        return excess
+
+    def is_feasible(self, v: np.ndarray) -> bool:
+        g, h = np.split(self.values(v)[1:], [self.inequalities])
+        return bool((g <= 0).all() and (abs(h) <= self.evaluator.scorer.eq_tol).all())
+
+    def restore(self, v: np.ndarray, is_done: Callable[[np.ndarray], bool]) -> np.ndarray:
+        """Levenberg-Marquardt on the broken constraints, until `is_done(v)` or it stalls.
+
+        Each constraint is divided by the length of its gradient, so that its units do not matter.
+        """
+        damping, slow, values = _LEAST_DAMPING, 0, self.values(v)
+        broken = np.arange(len(values) - 1) >= self.inequalities
         for _ in range(_NEWTON_STEPS):
-            (values,), (barred,) = self._score(v[None])
-            if is_done(barred):
+            if is_done(v) or slow >= 5:
                 break
-            normals, excess = self._differences(v, values, both_ways=False)[1:], values[1:]
-            if not np.isfinite(normals).all():
+            if math.isfinite(values[0]) and not self.met_a_bar:
+                normals = self.jacobian(v)[1:]
+            else:
+                normals = self._differences(v, values, both_ways=False)[1:]
+            if not (np.isfinite(normals).all() and np.isfinite(values[1:]).all()):
                 raise DescentStalled
-            broken = broken | (excess > 0) | (np.arange(len(excess)) >= self.inequalities)
-            # It aims past the boundary, which it would otherwise near from outside for ever.
-            excess[: self.inequalities] = 1.01 * np.maximum(excess[: self.inequalities], 0)
-            v = self._moved(v, normals[broken], excess[broken])
-        return self.x(v)
+            lengths = np.linalg.norm(normals, axis=1)
+            weights, excess = 1 / np.where(lengths > 0, lengths, np.inf), self.excess(values)
+            error = np.linalg.norm(weights * excess)
+            # It aims past a boundary, which it would otherwise near from outside for ever.
+            excess[: self.inequalities] *= 1.01
+            broken = broken | (excess > 0)
+            for _ in range(_PULLS):
+                tried = self._moved(v, normals[broken], excess[broken], damping)
+                there = self.excess(self.values(tried))
+                with np.errstate(invalid="ignore", over="ignore"):
+                    reached = np.linalg.norm(weights * there)
+                if reached < error:
+                    break
+                broken, damping = broken | (there > 0), max(10 * damping, min(error, 1) * 1e-3)
+            else:
+                break
+            v, values, damping = tried, self.values(tried), max(damping / 10, _LEAST_DAMPING)
+            slow = slow + 1 if reached > 0.97 * error else 0
+        return v
 
     def _allowed_differences(
         self, v: np.ndarray, allowed: np.ndarray, centre: np.ndarray
@@ -140,7 +193,7 @@ class LocalModel:
         return jacobian
 
     def _exact_jacobian(self, v: np.ndarray) -> np.ndarray:
-        jacobian = self.evaluator.jacobian(self.x(v))[:, self._free] * self._width
+        jacobian = self.evaluator.jacobian(self.x(v))[:, self._free] * self._units(v)
         jacobian[0] *= self.evaluator.scorer.sign
         return jacobian
 
@@ -213,19 +266,48 @@ class LocalModel:
             )
         return v, values
 
-    def _moved(self, v: np.ndarray, normals: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    def _moved(
+        self,
+        v: np.ndarray,
+        normals: np.ndarray,
+        excess: np.ndarray,
+        damping: float = _LEAST_DAMPING,
+    ) -> np.ndarray:
         """The nearest point in the box at which the linearised constraints fall by `excess`."""
-        move = -np.linalg.lstsq(normals, excess)[0]
-        if (held := (v + move < self.low) | (v + move > self.high)).any():
-            partial = np.where(held, np.clip(move, self.low - v, self.high - v), 0)
-            move = partial - np.linalg.lstsq(normals * ~held, excess + normals @ partial)[0]
-        return np.clip(v + move, self.low, self.high)
+        lengths = np.linalg.norm(normals, axis=1)
+        weights = 1 / np.where(lengths > 0, lengths, np.inf)
+        normals, excess = normals * weights[:, None], excess * weights
+        moved, free = v.copy(), np.ones(len(v), bool)
+        # A variable that would leave the box is held on its bound, and the others make up for it.
+        for _ in range(_PULLS):
+            rows = normals[:, free]
+            gram = rows @ rows.T + damping * np.eye(len(rows))
+            rest = excess + normals[:, ~free] @ (moved - v)[~free]
+            try:
+                moved[free] = v[free] - rows.T @ np.linalg.solve(gram, rest)
+            except np.linalg.LinAlgError:
+                raise DescentStalled from None
+            outside = (moved < self.low) | (moved > self.high)
+            if not outside.any():
+                break
+            moved, free = np.clip(moved, self.low, self.high), free & ~outside
+        return moved
+
+    def _units(self, v: np.ndarray) -> np.ndarray:
+        """The derivative of each coordinate with respect to its entry of `v`."""
+        units = self._width.copy()
+        units[self._logs] = _LOG_UNIT * self._coordinates(v[None])[0, self._log_columns]
+        return units
 
     def _coordinates(self, v: np.ndarray) -> np.ndarray:
         if self._all_free:
-            return self._start + v * self._width
-        u = np.tile(self._start, (len(v), 1))
-        u[:, self._free] += v * self._width
+            u = self._start + v * self._width
+        else:
+            u = np.tile(self._start, (len(v), 1))
+            u[:, self._free] += v * self._width
+        if len(self._logs):
+            ratios = np.exp(_LOG_UNIT * v[:, self._logs])
+            u[:, self._log_columns] = self._start[self._log_columns] * ratios
         return u
 
     def _score(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -236,5 +318,5 @@ class LocalModel:
         if not self.evaluator.scorer.constrained:
             return cost, barred
         self.inequalities = g.shape[1]
-        self.met_a_bar |= bool(barred.any())
-        return np.hstack([cost, g, h]), barred
+        self.met_a_bar |= bool(np.count_nonzero(barred))
+        return np.concatenate([cost, g, h], axis=1), barred

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from jaxopt_swarm.core.host.compilable import CompilableFunction
 from jaxopt_swarm.core.host.conventions import Constraints
 from jaxopt_swarm.core.host.functions import HostFunctions
-from jaxopt_swarm.core.problem.violations import judge
 from jaxopt_swarm.drivers.local.stops import Stops
 
 
@@ -95,16 +95,19 @@ class Scorer:
         if not (stops.can_cut_a_batch and (self._host or self.objective).sequential):
             batch.f.extend(values)
             return
-        for value in values:
+        sign, target, is_timed = self.sign, stops.cost, stops.deadline < math.inf
+        feasible = self._are_feasible(batch.g, batch.h) if batch.has_constraints else None
+        for index, value in enumerate(values):
             batch.f.append(value)
-            reached = -math.inf < self.sign * value <= stops.cost and self._last_is_feasible(batch)
+            reached = -math.inf < sign * value <= target and (feasible is None or feasible[index])
+            if reached and batch.host_g:
+                reached = self._are_feasible(batch.host_g[-1], batch.host_h[-1])
             # A compiled function has already scored the points that follow.
-            if (reached or stops.is_late()) and self.objective.plain_because:
+            if (reached or (is_timed and stops.is_late())) and self.objective.plain_because:
                 return
 
-    def _last_is_feasible(self, batch: PendingBatch) -> bool:
-        _, g, h, _ = batch.columns()
-        return not judge(np, g[-1], h[-1], self.eq_tol)[1].any()
+    def _are_feasible(self, g: np.ndarray, h: np.ndarray) -> Any:
+        return (g <= 0).all(axis=-1) & (np.abs(h) <= self.eq_tol).all(axis=-1)
 
     def _values(self, batch: PendingBatch, x: np.ndarray) -> Iterator[float]:
         if self._host is None:
@@ -123,6 +126,10 @@ class Scorer:
         if host and self._keep_all:
             barred |= ~(host.batch(host.functions[1], x) <= 0).all(axis=1)
         (batch.g, batch.h), batch.barred = self.constraints.split(values), barred
+        return self._unless_barred(batch, x) if np.count_nonzero(barred) else self._values(batch, x)
+
+    def _unless_barred(self, batch: PendingBatch, x: np.ndarray) -> Iterator[float]:
+        host, barred = self._host, batch.barred
         allowed = self._values(batch, x[~barred]) if not barred.all() else iter(())
         for index in range(len(x)):
             if host and barred[index]:

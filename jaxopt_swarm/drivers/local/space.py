@@ -14,6 +14,7 @@ class SearchSpace:
     Attributes:
         lower, upper, width, dim: the box of `u`.
         discrete: which of its coordinates stand for integers or choices.
+        spans_decades: which are continuous and linear, with a range that ends at or near zero.
     """
 
     def __init__(self, problem: Problem, dtype: np.dtype) -> None:
@@ -29,6 +30,10 @@ class SearchSpace:
         self.upper = self._coordinates.upper[self._free]
         self.width, self.dim = self.upper - self.lower, len(self._free)
         self.discrete = ~self._smooth[self._free]
+        self._linear = (self._smooth & ~self._log)[self._free]
+        self._nearest_zero = np.clip(0, self.lower, self.upper)
+        one_sign = (self.lower >= 0) | (self.upper <= 0)
+        self.spans_decades = self._linear & one_sign & (abs(self._nearest_zero) < self.width / 30)
         self.set_precision(dtype)
 
     def set_precision(self, dtype: np.dtype) -> None:
@@ -55,6 +60,16 @@ class SearchSpace:
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.lower + self.width * generator.random((count, self.dim))
+
+    def sample_decades(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """Random points in which the variables that span decades are shrunk towards zero."""
+        u, zero = self.sample(generator, count), self._nearest_zero
+        decades = 2 * generator.random((count, 1)) ** 2 + generator.random(u.shape)
+        return np.where(self.spans_decades, zero + (u - zero) * 10**-decades, u)
+
+    def suits_log_scale(self, u: np.ndarray) -> np.ndarray:
+        """Which coordinates of one point span decades, or are tiny beside their range."""
+        return (self.spans_decades | self._linear & (np.abs(u) < 1e-3 * self.width)) & (u != 0)
 
     def inside(self, x: np.ndarray) -> np.ndarray:
         """Keep continuous values a rounding error off their bounds, where many functions fail."""

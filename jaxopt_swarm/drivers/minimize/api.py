@@ -33,7 +33,7 @@ from jaxopt_swarm.drivers.local.arguments import default_budget, read_codec, rea
 from jaxopt_swarm.drivers.local.evaluator import Evaluator
 from jaxopt_swarm.drivers.local.scoring import Scorer
 from jaxopt_swarm.drivers.local.space import SearchSpace
-from jaxopt_swarm.drivers.local.stops import CONVERGED, SearchEnded, Stops
+from jaxopt_swarm.drivers.local.stops import Stops
 from jaxopt_swarm.drivers.minimize import noise
 from jaxopt_swarm.drivers.minimize.named_method import run_algorithm
 from jaxopt_swarm.drivers.minimize.outcome import Reporter
@@ -112,8 +112,9 @@ def minimize(
     Returns:
         An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message` and
         `maxcv`; `njev`, the exact gradients among `nfev`; and `method` (the stages used),
-        `backend` ("jax" or "python") and `seed`. If noisy, `fun` is a mean of fresh values at `x`,
-        and `fun_error` its standard error.
+        `backend` ("jax" or "python") and `seed`. `violations` maps each constraint that `x` breaks,
+        such as "constraints[1][0]", to the amount. If noisy, `fun` is a mean of fresh values at
+        `x`, and `fun_error` its standard error.
         Success means that the search ended with a feasible point, not that it is the optimum.
     """
     with precision(dtype):
@@ -198,7 +199,7 @@ def _search(
         converged = run()
         strategy.refine(evaluator.best, evaluator.remaining)
         if converged:
-            raise SearchEnded(CONVERGED)
+            strategy.stop_if_converged(evaluator.best.cost)
     elif noisy:
         return noise.estimated(strategy, lambda: noise.search_noisy(strategy, starts, budget))
     else:
@@ -227,8 +228,10 @@ def _functions(
         objective = wrap(
             "The objective", problem.fun, problem.args, booleans=True, takes_jax=True, noise_key=key
         )
-        lower_limits = ((problem.ineq, -np.inf), (problem.eq, 0.0))
-        own = [Constraint(one, problem.args, low, 0.0) for one, low in lower_limits if one]
+        kinds = (("ineq", problem.ineq, -np.inf), ("eq", problem.eq, 0.0))
+        own = [
+            Constraint(one, problem.args, low, 0.0, name=name) for name, one, low in kinds if one
+        ]
     functions = [wrap("A constraint", part.function, part.args, takes_jax=True) for part in own]
     for part in parts:
         # A product with a matrix is too quick to be worth sending to workers.

@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxopt_swarm.core.host.functions import FunctionStopped, raising_as_itself
+from jaxopt_swarm.core.problem.violations import judge
 from jaxopt_swarm.drivers.local.evaluator import Evaluator, ScoredPoint
-from jaxopt_swarm.drivers.local.stops import SearchEnded
+from jaxopt_swarm.drivers.local.stops import OutOfTime, SearchEnded
 from jaxopt_swarm.drivers.minimize.noise import Estimate
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _FINISHED, _INFEASIBLE, _NO_FINITE_VALUE, _STOPPED, _INTERRUPTED = range(5)
+_USED_BUDGET = "Finished."
+_NAMED = 5  # The message names this many broken constraints, and `violations` all of them.
 
 
 class StoppedByCallback(SearchEnded):
@@ -32,8 +35,9 @@ class Reporter:
         self, evaluator: Evaluator, as_given: Callable[[np.ndarray], Any], seed: int, noisy: bool
     ) -> None:
         self._evaluator, self._as_given, self._seed, self._noisy = evaluator, as_given, seed, noisy
-        self._status, self._ending = _FINISHED, "Finished."
+        self._status, self._ending = _FINISHED, _USED_BUDGET
         self._estimate: Estimate | None = None
+        self._is_out_of_time = False
 
     def report_to(self, wants_to_stop: Callable[[Any, float], bool]) -> None:
         evaluator = self._evaluator
@@ -62,7 +66,7 @@ class Reporter:
             self._estimate = search()
         except SearchEnded as ended:
             self._status = _STOPPED if isinstance(ended, StoppedByCallback) else _FINISHED
-            self._ending = str(ended)
+            self._ending, self._is_out_of_time = str(ended), isinstance(ended, OutOfTime)
         except FunctionStopped as stopped:
             if not self._evaluator.spent:
                 raise stopped.original from None
@@ -75,12 +79,16 @@ class Reporter:
     def final(self) -> "OptimizeResult":
         evaluator, scorer = self._evaluator, self._evaluator.scorer
         best = self._rechecked_best()
-        status, ending = self._status, self._ending
+        status, ending, violations = self._status, self._ending, self._violations(best)
         if status == _FINISHED and not best.feasible:
             status, ending = _NO_FINITE_VALUE, "The objective gave no finite value."
             if math.isfinite(best.cost):
                 status = _INFEASIBLE
                 ending = "No feasible point was found; x is the least violating one."
+                ending += _listing(violations)
+        elif self._was_still_improving():
+            limit = "max_time" if self._is_out_of_time else "max_evals"
+            ending = f"Used up {limit} while still improving: more may give a better answer."
         reason, method = scorer.objective.plain_because, " + ".join(evaluator.stages)
         path = f"called from Python, as {reason}" if reason else "compiled by JAX"
         message = f"{ending} Used {method}. The objective was {path}."
@@ -98,8 +106,28 @@ class Reporter:
             method=method,
             backend="python" if reason else "jax",
             seed=self._seed,
+            violations=violations,
         )
         return result
+
+    def _was_still_improving(self) -> bool:
+        """Whether a limit ended the search soon after a gain that no descent has finished."""
+        evaluator = self._evaluator
+        is_cut = self._is_out_of_time or self._ending == _USED_BUDGET
+        is_recent = evaluator.last_gain > 0.9 * evaluator.spent
+        return is_cut and is_recent and not (evaluator.is_at_rest or self._noisy)
+
+    def _violations(self, point: ScoredPoint) -> dict[str, float]:
+        """By how much each broken constraint is missed, the worst first."""
+        scorer, names = self._evaluator.scorer, []
+        kinds = zip(("ineq", "eq"), (point.g, point.h), scorer.constraints.names(), strict=True)
+        for kind, values, given in kinds:
+            # A host problem's own constraints come first.
+            own = len(values) - len(given)
+            names += [f"{kind}[{entry}]" if own > 1 else kind for entry in range(own)] + given
+        residuals, excess = judge(np, point.g, point.h, scorer.eq_tol)
+        amounts = np.where(np.isnan(residuals), np.inf, residuals)
+        return {names[i]: float(amounts[i]) for i in np.argsort(-amounts, stable=True) if excess[i]}
 
     def _result(self, best: ScoredPoint) -> "OptimizeResult":
         from scipy.optimize import OptimizeResult
@@ -129,3 +157,10 @@ class Reporter:
             self._estimate = None
         # A mean of noisy values is worth more than the one value that checked it.
         return best._replace(f=claimed.f) if self._estimate else best
+
+
+def _listing(violations: dict[str, float]) -> str:
+    parts = [f"{name} by {amount:.3g}" for name, amount in list(violations.items())[:_NAMED]]
+    if len(violations) > _NAMED:
+        parts.append(f"and {len(violations) - _NAMED} more")
+    return f" It violates {', '.join(parts)}." if parts else ""

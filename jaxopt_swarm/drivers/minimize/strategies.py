@@ -10,6 +10,7 @@ from jaxopt_swarm.drivers.local.solver import LocalSolver
 from jaxopt_swarm.drivers.local.stops import CONVERGED, SearchEnded
 from jaxopt_swarm.drivers.minimize.methods import cmaes
 from jaxopt_swarm.drivers.minimize.methods.evolution import Evolution, first_size
+from jaxopt_swarm.drivers.minimize.methods.hopping import BasinHopping
 from jaxopt_swarm.drivers.minimize.methods.sweep import looks_separable, sweep
 
 # Beyond this many variables, CMA-ES's update costs too much and its learning takes too long.
@@ -24,6 +25,7 @@ _ENOUGH_VOTES = 3
 # The search gives up after this many rounds in a row that meet only known points.
 _IDLE_ROUNDS = 20
 _ENUMERATED_AT_ONCE = 64
+_COMPARED = 24  # points of each kind, when two ways of sampling are compared
 
 
 class Strategy:
@@ -36,6 +38,9 @@ class Strategy:
         self._per_gradient = self._dim + 1  # the evaluations that one takes by finite differences
         self._is_continuous_box = not (evaluator.scorer.constrained or self.space.discrete.any())
         self._ends: list[tuple[float, int]] = []  # the cost where each run ended, and its votes
+        self._hopping = None
+        if self._local and self._local.dim:
+            self._hopping = BasinHopping(evaluator, generator, self._local, self._vote)
 
     @property
     def suits_cmaes(self) -> bool:
@@ -73,15 +78,26 @@ class Strategy:
                 best = found if found and found.rank <= point.rank else point
                 self._local.try_neighbours(best, allowance)
 
-    def evolve(self, budget: float, starts: np.ndarray | None) -> Evolution | None:
+    def stop_if_converged(self, claimed: float) -> None:
+        """End the search, unless descents from the best point show that `claimed` can be beaten."""
+        evaluator = self.evaluator
+        if not self._local:
+            raise SearchEnded("The best values agree within tol. No descent has checked them.")
+        self._local.finish(evaluator.best)
+        if self._local.came_to_rest and evaluator.stops.agree(evaluator.best.cost, claimed):
+            raise SearchEnded(CONVERGED)
+
+    def evolve(
+        self, budget: float, starts: np.ndarray | None, balanced: bool = True
+    ) -> Evolution | None:
         """One run of differential evolution. None if the budget did not cover its first members."""
         evaluator, budget = self.evaluator, math.ceil(min(budget, self.evaluator.remaining))
         x, evolution, narrow = self._random_points(first_size(self._dim, budget)), None, 1e-2
         if starts is not None:
             x = np.vstack([starts, x[len(starts) :]])
         with evaluator.stage("adaptive DE", budget):
-            keys = evaluator.score_values(x).keys
-            evolution = Evolution(evaluator, self.generator, self.space.encode(x), keys)
+            scores = evaluator.score_values(x)
+            evolution = Evolution(evaluator, self.generator, self.space.encode(x), scores, balanced)
             for _ in evolution.steps(budget):
                 if self._is_continuous_box and self._local and evolution.spread < narrow:
                     if self._in_one_basin(self._local, evolution):
@@ -106,26 +122,44 @@ class Strategy:
             raise SearchEnded("Tried every point.")
 
     def _rounds(self, starts: np.ndarray | None) -> None:
-        """Independent runs, each refined: a run can settle on the wrong discrete values."""
-        evaluator = self.evaluator
-        if not self.space.discrete.any():
-            self._descend(
-                evaluator.best.x,
-                evaluator.remaining if self._dim > _LARGEST_PROBED else 100 * self._per_gradient,
-            )
-            self._many_descents(max(evaluator.remaining / 3, _SHORTEST_ROUND * self._dim), 8)
+        """Descents and evolution take turns, and whichever does better gets more of the budget."""
+        evaluator, patience = self.evaluator, 8
+        allowance = max(evaluator.remaining / 3, _SHORTEST_ROUND * self._dim)
+        if self.space.discrete.any():
+            allowance /= 3
+        else:
+            long = evaluator.remaining if self._dim > _LARGEST_PROBED else 100 * self._per_gradient
+            self._descend(evaluator.best.x, long)
         idle = 0
         while evaluator.remaining and idle < _IDLE_ROUNDS:
             before = evaluator.spent
+            hopped = self._hop(allowance, patience)
             rounds = min(max(evaluator.remaining // (_ROUND * self._dim), 1), 8)
-            self._round(math.ceil(evaluator.remaining / rounds), starts)
+            share = math.ceil(evaluator.remaining / rounds)
+            seems_infeasible = rounds == 1 and not evaluator.best.feasible
+            evolved = self._round(0.8 * share if seems_infeasible else share, starts)
+            if seems_infeasible and not evaluator.best.feasible:
+                # The answer is now the point whose largest violation is least.
+                self.evolve(evaluator.remaining, evaluator.best.x[None], balanced=False)
+            if hopped and evolved and hopped.clearly_beats(evolved, 1e-6):
+                allowance, patience = 4 * share, 4 * patience
+            else:
+                allowance, patience = share / 4, 8
             starts, idle = None, idle + 1 if evaluator.spent == before else 0
+
+    def _hop(self, allowance: float, patience: int) -> ScoredPoint | None:
+        if not self._hopping:
+            return None
+        self._hopping.offer(self.evaluator.best)
+        return self._hopping.run(allowance, patience)
 
     def _portfolio(self, starts: np.ndarray | None) -> None:
         """Probe the landscape, then use methods whose strengths differ, each while it pays."""
         evaluator, dim = self.evaluator, self._dim
-        unfinished = None
-        if self._probe() or evaluator.remaining < _SHORTEST_ROUND * dim:
+        unfinished, one_valley = None, self._probe()
+        if self._local and self._favours_small_values():
+            self._hop(0.7 * evaluator.remaining, 8)
+        if one_valley or evaluator.remaining < _SHORTEST_ROUND * dim:
             self._follow_valley(0.1)
         else:
             unfinished = evaluator.best
@@ -146,11 +180,25 @@ class Strategy:
             with evaluator.stage(
                 None, max(evaluator.remaining - self.polish_allowance(share) // 4, 1)
             ):
-                self._many_descents(0.6 * share, 16)
+                if self.space.spans_decades.any():
+                    self._hop(0.6 * share, 16)
+                else:
+                    self._many_descents(0.6 * share, 16)
                 self._sweep(0.15 * share)
                 self._cmaes(self._random_points(1)[0], 0.2, size, patient=False)
-            if evaluator.best.clearly_beats(before):
-                self.refine(evaluator.best, 100 * self._per_gradient)
+            if self._local and evaluator.best.clearly_beats(before):
+                self._local.finish(evaluator.best)
+
+    def _favours_small_values(self) -> bool:
+        """Whether points shrunk towards zero beat uniform ones, as in a fit with loose bounds."""
+        evaluator, space = self.evaluator, self.space
+        if not space.spans_decades.any() or evaluator.remaining < 20 * _COMPARED:
+            return False
+        uniform, shrunk = (
+            np.sort(evaluator.score(draw(self.generator, _COMPARED)).keys.imag)
+            for draw in (space.sample, space.sample_decades)
+        )
+        return bool(shrunk[_COMPARED // 4] < uniform[_COMPARED // 4])
 
     def _probe(self) -> bool:
         """Whether two descents end close together."""
@@ -177,8 +225,11 @@ class Strategy:
             if not 1e-6 < self._gap(found, before) < 0.05:
                 return
 
-    def _round(self, budget: float, starts: np.ndarray | None) -> None:
+    def _round(self, budget: float, starts: np.ndarray | None) -> ScoredPoint | None:
+        """Evolve a population and refine its best member. Returns the best point of the round."""
         evaluator, before = self.evaluator, self.evaluator.iterations
+        if not evaluator.remaining:
+            return None
         kept = self.polish_allowance(budget) * (0.3 if self._is_continuous_box else 1)
         with evaluator.stage(None, budget) as found:
             evolution = self.evolve(budget - kept, starts)
@@ -190,6 +241,7 @@ class Strategy:
             if evolution:
                 self._take_over(evolution, evaluator.remaining)
         self._vote(found[0] if found else None, votes)
+        return found[0] if found else None
 
     def _in_one_basin(self, local: LocalSolver, evolution: Evolution) -> bool:
         """Whether descents from two members end together, so that evolving further is waste."""
@@ -255,7 +307,7 @@ class Strategy:
             self._ends.append((end.cost, votes))
             best, agree = self.evaluator.best.cost, self.evaluator.stops.agree
             if sum(votes for cost, votes in self._ends if agree(best, cost)) >= _ENOUGH_VOTES:
-                raise SearchEnded(CONVERGED)
+                self.stop_if_converged(best)
 
     def _gap(self, one: ScoredPoint, other: ScoredPoint) -> float:
         """The largest difference between two points, as a share of a range."""

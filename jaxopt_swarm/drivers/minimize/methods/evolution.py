@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxopt_swarm.drivers.local.evaluator import Evaluator
+from jaxopt_swarm.core.problem.violations import judge
+from jaxopt_swarm.drivers.local.evaluator import BatchScores, Evaluator
 
 _FINAL_SIZE = 4
 _SLOTS = 5  # in the memory of F and CR
@@ -24,12 +25,26 @@ def first_size(dim: int, budget: int) -> int:
 
 
 class Evolution:
-    """Two populations: the newest trials that succeeded, and the best ones ever, in order."""
+    """Two populations: the newest trials that succeeded, and the best ones ever, in order.
+
+    Args:
+        balanced: rank infeasible points by the sum of their violations, each against its usual
+            size, so that the constraints' units do not matter. Otherwise, by the largest one.
+    """
 
     def __init__(
-        self, evaluator: Evaluator, generator: np.random.Generator, u: np.ndarray, keys: np.ndarray
+        self,
+        evaluator: Evaluator,
+        generator: np.random.Generator,
+        u: np.ndarray,
+        scores: BatchScores,
+        balanced: bool,
     ) -> None:
         self._evaluator, self._space, self._generator = evaluator, evaluator.space, generator
+        sizes = np.abs(np.hstack([scores.g, scores.h]))
+        sizes = np.ma.median(np.ma.masked_where(~(sizes > 0) | np.isinf(sizes), sizes), axis=0)
+        self._weights = 1 / np.ma.filled(sizes, 1.0) if balanced else np.zeros(0)
+        keys = self._keys(scores)
         order = keys.argsort()
         self.newest, self._newest_keys = u[order], keys[order]
         self.elite, self.elite_keys = u[order], keys[order]
@@ -55,6 +70,16 @@ class Evolution:
     def spread(self) -> float:
         """The elite's widest extent, as a share of a range."""
         return float(((self.elite.max(axis=0) - self.elite.min(axis=0)) / self._space.width).max())
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def _keys(self, scores: BatchScores) -> np.ndarray:
+        """The sort keys, with the sum of the weighted violations in place of the largest one."""
+        if not len(self._weights):
+            return scores.keys
+        total = judge(np, scores.g, scores.h, self._evaluator.scorer.eq_tol)[1] @ self._weights
+        keys = scores.keys.copy()
+        keys.real = np.where(keys.real < np.inf, np.fmin(total, np.finfo(float).max), np.inf)
+        return keys
 
     def _has_converged(self) -> bool:
         best, worst = complex(self.elite_keys[0]), complex(self.elite_keys[-1])
@@ -88,7 +113,7 @@ class Evolution:
             back = space.sample(generator, size) if progress < _LATE else halfway
             trials = np.where(outside, back, trials)
 
-        keys = self._evaluator.score(trials).keys
+        keys = self._keys(self._evaluator.score(trials))
         won = np.flatnonzero(keys <= parent_keys)
         self._success = len(won) / size
         self._remember(_gains(parent_keys[won], keys[won]), F[won], crossed[won].mean(axis=1))
