@@ -12,6 +12,7 @@ from jaxopt_swarm.core.fingerprint import objects
 from jaxopt_swarm.core.fingerprint.libraries import PYTHON, version_of
 from jaxopt_swarm.core.fingerprint.objects import Contents
 
+_CODE_OF = "the code of "
 # Whether the compiler emits these depends on the layout of the source.
 _NO_EFFECT = ("NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN")
 
@@ -48,7 +49,7 @@ def digests_of(
         for name, state in _outside_state(value, own):
             contexts[name].add(state)
         if isinstance(own, types.CodeType):
-            path, own = f"the code of {path}", repr(list(_instructions(own)))
+            path, own = _CODE_OF + path, repr(list(_instructions(own)))
             contexts[path].add(version_of(PYTHON))
         elif not isinstance(own, str):
             own = objects.array_digest(own)
@@ -102,7 +103,15 @@ def _instructions(outermost: types.CodeType) -> Iterator[Any]:
 
 def differing(before: Digests, now: Digests) -> list[str]:
     """The paths whose values differ. A path that comes or goes shows in what holds it."""
-    return [path for path, was in before["values"].items() if now["values"].get(path, was) != was]
+    old, new = before["values"], now["values"]
+
+    def changed_kind(path: str) -> bool:
+        """Whether a function has become another object, or the reverse, and so changed its path."""
+        other = path.removeprefix(_CODE_OF) if path.startswith(_CODE_OF) else _CODE_OF + path
+        # Older folders hold the code of the methods that `dataclasses` writes, such as `__init__`.
+        return other in new and other not in old and not path.endswith("__")
+
+    return [path for path in old if (new[path] != old[path] if path in new else changed_kind(path))]
 
 
 def compare(before: Digests, now: Digests, varying: Collection[str]) -> tuple[list[str], list[str]]:

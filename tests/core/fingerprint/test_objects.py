@@ -18,6 +18,7 @@ import pytest
 import scipy.sparse
 
 import jaxopt_swarm as js
+from jaxopt_swarm.core.fingerprint.digests import differing, digests_of
 from jaxopt_swarm.core.fingerprint.objects import snapshot
 
 SETTINGS = types.ModuleType("settings")
@@ -163,3 +164,10 @@ def test_pure_jax_functions_are_comparable():
         jax.eval_shape(function, np.ones(2, "f"))
         assert before.hidden is None
         assert snapshot((function, ())) == before, function
+
+
+def test_a_function_that_gives_way_to_another_kind_of_callable_differs():
+    plain, bound = (digests_of({"fun": f}) for f in (lambda x: x, functools.partial(max, 0)))
+    assert differing(plain, bound)
+    assert differing(bound, plain)
+    assert not differing(plain, plain)
