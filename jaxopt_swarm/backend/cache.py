@@ -14,13 +14,13 @@ import os
 import platform
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxopt_swarm.backend import compat
+from jaxopt_swarm.backend import compat, machine
 from jaxopt_swarm.base.files import PARTIAL_SUFFIX, replacing
 
 _DEFAULT_MEGABYTES = 500
@@ -35,12 +35,17 @@ _written_since_trim = math.inf
 @contextlib.contextmanager
 def keeping() -> Iterator[None]:
     """A context in which this thread's compilations are looked up on disk, and stored there."""
-    compat.intercept_compilations(_compile)
+    intercept()
     token = _KEEPING.set(True)
     try:
         yield
     finally:
         _KEEPING.reset(token)
+
+
+def intercept() -> None:
+    """Have JAX's compilations pass through this module. Only `keeping` acts on them."""
+    compat.intercept_compilations(_compile)
 
 
 def limit_in_bytes() -> int:
@@ -51,9 +56,9 @@ def limit_in_bytes() -> int:
     return int(text) * 10**6
 
 
-def _compile(request: compat.Compilation, by_jax: Callable[[], Any]) -> Any:
+def _compile(request: compat.Compilation, by_jax: compat.Compiler) -> Any:
     if not _KEEPING.get() or not (limit := limit_in_bytes()):
-        return by_jax()
+        return by_jax(request)
     path = None
     with _costing_only_time():
         path = _path_for(request)
@@ -63,7 +68,7 @@ def _compile(request: compat.Compilation, by_jax: Callable[[], Any]) -> Any:
             with contextlib.suppress(OSError):
                 os.utime(path)
             return executable
-    executable = by_jax()
+    executable = by_jax(request)
     if path is not None:
         with _costing_only_time():
             _store(path, zlib.compress(executable.serialize(), level=1), limit)
@@ -80,9 +85,9 @@ def _costing_only_time() -> Iterator[None]:
 
 def _path_for(request: compat.Compilation) -> Path | None:
     """Where the program is kept; None if it may not be."""
-    settings = jax.config.values
-    # A caller who has set up JAX's own cache, or turned it off, gets just that.
-    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+    # A caller who has set up JAX's own cache, or turned it off, gets just that. A program that was
+    # loaded from there could not be stored again: it would lose its machine code.
+    if compat.has_own_cache() or not jax.config.values["jax_enable_compilation_cache"]:
         return None
     # A callback lives in this process alone. Several processes may compile a program together,
     # and would wait for one that had found it on disk.
@@ -101,12 +106,12 @@ def _path_for(request: compat.Compilation) -> Path | None:
 
 @functools.cache
 def _processor() -> str:
-    """Machines that share a home may differ in their processors, for which XLA tunes its code."""
+    """Machines that share a home may differ in their processors and cores, which XLA tunes for."""
     details = []
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text(errors="replace").partition("\n\n")[0]
         details = re.findall(r"(?m)^(?:model|cpu family|flags|Features|CPU part).*", first)
-    return "\n".join([platform.machine(), *(details or [platform.node()])])
+    return "\n".join([platform.machine(), str(machine.cores()), *(details or [platform.node()])])
 
 
 def _store(path: Path, data: bytes, limit: int) -> None:

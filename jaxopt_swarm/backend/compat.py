@@ -3,6 +3,7 @@
 Each work-around names the version that ends it. Delete it once that is the oldest we support.
 """
 
+import copy
 import functools
 import importlib
 import inspect
@@ -81,6 +82,31 @@ class Compilation(NamedTuple):
     host_callbacks: Any
     executable_devices: Any
 
+    @property
+    def name(self) -> str:
+        return str(self.computation.operation.attributes["sym_name"].value)
+
+    def with_options(self, options: tuple[tuple[str, Any], ...]) -> "Compilation":
+        """The same request with these options too, unless it has options of its own."""
+        changed = copy.copy(self.compile_options)
+        changed.env_option_overrides = changed.env_option_overrides or list(options)
+        return self._replace(compile_options=changed)
+
+    def without_unrolling(self) -> "Compilation":
+        """The same request, with LLVM told not to unroll loops.
+
+        JAX's `compiler_options` cannot set this option, which is an entry of a map. But protocol
+        buffers merge when their bytes are joined, so it is appended to the other options.
+        """
+        message = b"xla_cpu_disable_loop_unrolling"
+        # The tags of the entry's key, DebugOptions.xla_backend_extra_options (field 500),
+        # ExecutableBuildOptions.debug_options (3) and CompileOptions.executable_build_options (3).
+        for tag in (b"\x0a", b"\xa2\x1f", b"\x1a", b"\x1a"):
+            message = tag + bytes([len(message)]) + message
+        options = self.compile_options
+        merged = type(options).ParseFromString(options.SerializeAsString() + message)
+        return self._replace(compile_options=merged)
+
     def key(self) -> str:
         """The program's name, a dash, and a digest of all that decides its code.
 
@@ -96,8 +122,17 @@ class Compilation(NamedTuple):
         )
 
 
+def has_own_cache() -> bool:
+    """Whether JAX's persistent cache is set up. Once used, it stays on if its setting is undone."""
+    in_use = _private("jax._src.compilation_cache", "_cache") is not None
+    return in_use or bool(jax.config.values["jax_compilation_cache_dir"])
+
+
+Compiler = Callable[[Compilation], Any]
+
+
 @functools.cache
-def intercept_compilations(handler: Callable[[Compilation, Callable[[], Any]], Any]) -> None:
+def intercept_compilations(handler: Callable[[Compilation, Compiler], Any]) -> None:
     """From now on, have `handler(request, by_jax)` return each executable that JAX asks for.
 
     JAX has no public way to do this. Where its private one has changed, the handler is not called.
@@ -114,9 +149,23 @@ def intercept_compilations(handler: Callable[[Compilation, Callable[[], Any]], A
     def intercepted(*arguments: Any, **keywords: Any) -> Any:
         given = signature.bind(*arguments, **keywords).arguments
         request = Compilation(*map(given.get, Compilation._fields))
-        return handler(request, lambda: original(*arguments, **keywords))
+        return handler(request, lambda changed: original(**{**given, **changed._asdict()}))
 
     vars(sys.modules["jax._src.compiler"])["compile_or_get_cached"] = intercepted
+
+
+def hlo_to_text(serialized: bytes) -> str:
+    """An HloModuleProto as text, with all that its meaning depends on."""
+    options = _private("jaxlib._hlo", "HloPrintOptions").short_parsable()
+    options.print_large_constants = options.print_control_dependencies = True
+    options.print_backend_config = True
+    module = _private("jaxlib._hlo", "HloModule")
+    return str(module.from_serialized_hlo_module_proto(serialized).to_string(options))
+
+
+def hlo_from_text(text: str) -> bytes:
+    parse = _private("jaxlib._hlo", "hlo_module_from_text")
+    return bytes(parse(text).as_serialized_hlo_module_proto())
 
 
 def is_error_check(eqn: JaxprEqn) -> bool:
@@ -184,9 +233,16 @@ NEW_EMITTERS_OPTION = "xla_cpu_use_fusion_emitters"
 DROP_BARRIERS_PASS = "cse_barrier_expander"
 
 
+# `small_kernels` relies on details of XLA that were tested in this version alone.
+CAN_MARK_SMALL_KERNELS = jax.__version_info__ < (0, 11)
+
+
 @functools.cache
 def accepts_option(name: str, value: Any) -> bool:
     """Whether this XLA knows a compiler option. They come and go between releases."""
+    # The oldest version that we support knows all of ours, and asking costs a compilation.
+    if jax.__version_info__ < (0, 11):
+        return True
     try:
         jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_swarm.backend import compat, machine
+from jaxopt_swarm.backend import cache, compat, machine, small_kernels
 from jaxopt_swarm.backend.cache import keeping
 from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, summarize
 
@@ -20,11 +20,15 @@ _COMMON = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # At level 3, LLVM unrolls the loop over lanes and then cannot vectorise it.
     "xla_backend_optimization_level": 2,
+    # Splitting a program's code among threads adds work, and the programs compile side by side.
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
 _THROUGHPUT = {compat.NEW_EMITTERS_OPTION: True, **_COMMON}
 # The older code generator compiles twice as fast but does not vectorise our loops, which suits a
 # program that runs only briefly.
 _LATENCY = {compat.NEW_EMITTERS_OPTION: False, **_COMMON}
+# Without LLVM's optimizations it compiles five times as fast again, and runs a quarter as fast.
+_ONCE = {**_LATENCY, "xla_backend_optimization_level": 0}
 # By default XLA uses vectors of at most 256 bits. A CPU that has no wider ones ignores this.
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
@@ -40,12 +44,15 @@ _PROFILES: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
     "throughput": (_THROUGHPUT, (compat.DROP_BARRIERS_PASS,)),
     "throughput on one core": (_THROUGHPUT, (compat.DROP_BARRIERS_PASS, _PARALLEL_KERNELS)),
     "latency": (_LATENCY, ()),
+    "once": (_ONCE, ()),
     "plain": ({}, ()),
 }
 
 
 # JAX keys its caches on this, so that a tuned trace is never reused for a plain call.
 _PLAIN = jax.make_user_context(False)
+# The options for programs that set none. It too keys JAX's caches, so such a program stays apart.
+_DEFAULT_OPTIONS = jax.make_user_context(())
 
 
 def is_plain() -> bool:
@@ -61,6 +68,11 @@ def is_plain() -> bool:
 def is_eager() -> bool:
     """Whether `jax.disable_jit` is on, so that functions should be called with concrete values."""
     return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def is_staged() -> bool:
+    """Whether the caller is under `jit`, or another transformation that traces even a new array."""
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 def plain_jax() -> contextlib.AbstractContextManager[Any]:
@@ -88,9 +100,12 @@ class _Kept:
             return self._function(*arguments, **keywords)
 
 
-def quickest_to_compile(profile: str) -> str:
-    """The profile to use in place of this one, for a program whose running time is negligible."""
-    return profile if not compat.accepts_option(compat.NEW_EMITTERS_OPTION, False) else "latency"
+@contextlib.contextmanager
+def compiling_quickly() -> Iterator[None]:
+    """A context in which all that this thread compiles is kept, and is not optimized."""
+    _intercept()
+    with keeping(), _DEFAULT_OPTIONS(_options("plain" if is_plain() else "once", True)):
+        yield
 
 
 def traced_for(
@@ -118,9 +133,38 @@ def traced_for(
 def _jitted(
     function: Callable[..., Any], static: tuple[str, ...], donate: tuple[int, ...], options: Options
 ) -> Any:
+    if compat.CAN_MARK_SMALL_KERNELS and (compat.NEW_EMITTERS_OPTION, True) in options:
+        _intercept()
+        function = _with_small_kernels(function)
     return jax.jit(
         function, static_argnames=static, donate_argnums=donate, compiler_options=dict(options)
     )
+
+
+@functools.lru_cache(maxsize=64)
+def _with_small_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def renamed(*arguments: Any, **keywords: Any) -> Any:
+        return function(*arguments, **keywords)
+
+    renamed.__name__ += small_kernels.SUFFIX
+    return renamed
+
+
+def _intercept() -> None:
+    # The later handler is called first, and the cache must see a request as it is compiled.
+    cache.intercept()
+    compat.intercept_compilations(_compile)
+
+
+def _compile(request: compat.Compilation, by_jax: compat.Compiler) -> Any:
+    """Apply what `jax.jit` has no argument for. The caller's own programs pass unchanged."""
+    if request.name.endswith(small_kernels.SUFFIX):
+        with small_kernels.rewriting():
+            return by_jax(request.without_unrolling())
+    if _DEFAULT_OPTIONS.value and request.backend.platform == "cpu":
+        return by_jax(request.with_options(_DEFAULT_OPTIONS.value))
+    return by_jax(request)
 
 
 @functools.cache

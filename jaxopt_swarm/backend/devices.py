@@ -31,13 +31,23 @@ T = TypeVar("T")
 
 # JAX keys its caches on this, so that a trace made under `as_accelerator` is not reused outside.
 _SIMULATED_MEMORY = jax.make_user_context(None)
+_DEVICE_PLATFORM = jax.make_user_context(None)
 
 
 def by_platform(*, cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
-    """One of two equivalent forms. Both are traced, and only the device's own is compiled."""
+    """One of two equivalent forms. Outside `tracing_for` both are traced, and one is compiled."""
     if simulated_memory() is not None:
         return accelerator()
+    if _DEVICE_PLATFORM.value is not None:
+        return cpu() if _DEVICE_PLATFORM.value == "cpu" else accelerator()
     return lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+@contextlib.contextmanager
+def tracing_for(device: Any) -> Iterator[None]:
+    """A context for tracing a program that will run on this device, and never be exported."""
+    with jax.default_device(device), _DEVICE_PLATFORM(device.platform):
+        yield
 
 
 @contextlib.contextmanager

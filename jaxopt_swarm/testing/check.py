@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxopt_swarm.backend.cache import keeping
-from jaxopt_swarm.backend.compile import precision
+from jaxopt_swarm.backend.compile import compiling_quickly, precision
 from jaxopt_swarm.base.checks import resolve
 from jaxopt_swarm.core.search.algorithm import Algorithm
 from jaxopt_swarm.drivers.arguments import as_algorithm
@@ -46,7 +45,7 @@ def check_rule(name: str, algorithm: Algorithm, dtype: str) -> None:
     """Raise an AssertionError that names the rule, says what it asks, and what was seen."""
     rule = RULES[name]
     try:
-        with precision(dtype), keeping():
+        with precision(dtype), compiling_quickly():
             rule(algorithm)
     except Exception as error:
         asks = " ".join(str(rule.__doc__).split())

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxopt_swarm.backend import cache
 from jaxopt_swarm.backend.cache import keeping, trim
@@ -20,8 +21,10 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.delenv("JAXOPT_SWARM_CACHE_MB", raising=False)
     before = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()
     yield tmp_path / "jaxopt-swarm"
     jax.config.update("jax_compilation_cache_dir", before)
+    reset_cache()
 
 
 def times(factor, **options):
@@ -55,6 +58,14 @@ def test_the_callers_programs_and_other_threads_are_left_alone(folder):
     jax.jit(lambda x: x * 3)(X)
     assert not folder.exists()
     assert jax.config.values == settings
+
+
+def test_jaxs_own_cache_takes_its_place_for_as_long_as_jax_uses_it(folder, tmp_path):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "jax"))
+    times(2)
+    jax.config.update("jax_compilation_cache_dir", None)
+    assert times(2) == [0, 2, 4]
+    assert not folder.exists()
 
 
 def test_a_program_that_calls_python_is_not_kept(folder):

@@ -68,8 +68,8 @@ def test_random_programs(seed, pack):
     programs, inputs, labels = packed(seed, pack)
     with jax.enable_x64(pack == "float64"):
         plain = jax.jit(jax.vmap(functools.partial(programs, oracle=True)))(inputs)
-        # A chunk's first populations are compiled for latency.
-        for profile in ("throughput on one core", "latency"):
+        # A chunk's first populations are compiled without optimization.
+        for profile in ("throughput on one core", "once"):
             faults = map(disagreement, tuned(programs, inputs, profile=profile), plain)
             assert not {name: fault for name, fault in zip(labels, faults, strict=True) if fault}
 

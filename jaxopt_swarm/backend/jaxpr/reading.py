@@ -43,6 +43,7 @@ class ProgramSummary(NamedTuple):
     longest_sum: float  # the most terms that are rounded into one number; see `terms_summed`
     has_callbacks: bool  # other than those that only raise an error
     only_jax: bool  # whether all its primitives are JAX's own
+    equations: int
 
 
 # Walking a jaxpr costs more than a short run, and JAX returns the same jaxpr for the same call.
@@ -62,6 +63,7 @@ def summarize(jaxpr: Any) -> ProgramSummary:
             any(map(_is_callback, jaxpr.eqns)) or any(s.has_callbacks for s in inner),
             all(e.primitive in compat.JAX_PRIMITIVES for e in jaxpr.eqns)
             and all(s.only_jax for s in inner),
+            len(jaxpr.eqns) + sum(s.equations for s in inner),
         )
     return _SUMMARIES[jaxpr]
 

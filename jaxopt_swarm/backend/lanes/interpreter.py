@@ -1,16 +1,22 @@
 """Evaluating one trial's jaxpr on many lanes: calls, branches and loops."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxopt_swarm.backend.jaxpr.reading import summarize
 from jaxopt_swarm.backend.lanes import kernels, rules, sharing
 from jaxopt_swarm.backend.lanes.rules import Value
 from jaxopt_swarm.backend.lanes.sharing import Flags, Jaxpr
+
+# A shorter function is quicker to evaluate again than to call.
+_WORTH_A_CALL = 40
 
 
 def _mapped(values: Sequence[Value]) -> Flags:
@@ -62,7 +68,10 @@ class Interpreter:
 
     def _call(self, eqn: JaxprEqn, values: list[Value]) -> list[Value]:
         inner, passed = sharing.callee(eqn)
-        return self._values(inner, values[passed])
+        if eqn.primitive.name != "jit" or summarize(inner.jaxpr).equations < _WORTH_A_CALL:
+            return self._values(inner, values[passed])
+        arrays, marks = _called(inner, self.width, *_split(values[passed]))
+        return marks.joined(arrays)
 
     def _cond(self, eqn: JaxprEqn, values: list[Value]) -> list[Value]:
         mapped = sharing.mapped_results(eqn, _mapped(values))
@@ -110,3 +119,26 @@ class Interpreter:
         return list(
             map(Value, lax.while_loop(condition, body, self._arrays(initial, mapped)), mapped)
         )
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Marks:
+    """All of some values but their arrays."""
+
+    marks: tuple[tuple[bool, int], ...]
+
+    def joined(self, arrays: list[Array]) -> list[Value]:
+        return [Value(array, *mark) for array, mark in zip(arrays, self.marks, strict=True)]
+
+
+def _split(values: Sequence[Value]) -> tuple[list[Array], _Marks]:
+    return [v.array for v in values], _Marks(tuple((v.mapped, v.work) for v in values))
+
+
+@functools.partial(jax.jit, static_argnames=("jaxpr", "width"))
+def _called(
+    jaxpr: Jaxpr, width: int, arrays: list[Array], marks: _Marks
+) -> tuple[list[Array], _Marks]:
+    """A function that is called often, such as the objective, is traced and lowered only once."""
+    return _split(Interpreter(width)._values(jaxpr, marks.joined(arrays)))

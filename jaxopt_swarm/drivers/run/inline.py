@@ -10,11 +10,12 @@ from jax import lax
 
 from jaxopt_swarm.backend import machine
 from jaxopt_swarm.backend.cache import keeping
+from jaxopt_swarm.backend.compile import is_staged
 from jaxopt_swarm.backend.devices import by_platform
 from jaxopt_swarm.backend.jaxpr.differentiation import Flat, differentiated_as
 from jaxopt_swarm.drivers.result import Result, with_records
 from jaxopt_swarm.drivers.run.job import Job
-from jaxopt_swarm.drivers.run.plan import Layout, Plan, is_staged
+from jaxopt_swarm.drivers.run.plan import Layout, Plan
 from jaxopt_swarm.drivers.run.programs import whole_chunk
 
 

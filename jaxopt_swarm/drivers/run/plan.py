@@ -4,6 +4,7 @@ Every choice follows from the traced program and the call's arguments, never fro
 same call gives the same bits.
 """
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxopt_swarm.backend import machine
-from jaxopt_swarm.backend.compile import is_eager, is_plain
-from jaxopt_swarm.backend.devices import Devices, as_mesh
+from jaxopt_swarm.backend.compile import is_eager, is_plain, is_staged
+from jaxopt_swarm.backend.devices import Devices, as_mesh, tracing_for
 from jaxopt_swarm.backend.jaxpr.costs import Cost, cost_of
 from jaxopt_swarm.backend.jaxpr.reading import calls_python, size_in_bytes
 from jaxopt_swarm.backend.loops.rows import CACHED_BYTES
@@ -93,12 +94,18 @@ def make_plan(
         layout, inline = Layout(1, None, "plain"), is_traced(job)
         return Plan(layout, layout, machine.default_device(), 1, True, inline, False, None)
     index = jax.ShapeDtypeStruct((), np.int32)
-    preview = _preview.trace(job, index, index)
+    chosen = job.population_mesh if devices is None else as_mesh(devices)
+    device = machine.default_device() if chosen is None else chosen.local_devices[0]
+    transformed = is_traced(job) or is_staged()
+    # The programs are traced in the same context, so JAX's caches give them this trace of the step.
+    is_inline = transformed or job.population_mesh is not None
+    with contextlib.nullcontext() if is_inline else tracing_for(device):
+        preview = _preview.trace(job, index, index)
     jaxpr, shapes = preview.jaxpr, preview.out_info
     # Traced values that the algorithm closes over become constants or further inputs.
     inputs = len(jax.tree.leaves((job, index, index)))
     closes_over = len(jaxpr.in_avals) > inputs or is_traced(jaxpr.consts)
-    traced = closes_over or is_traced(job) or is_staged()
+    traced = closes_over or transformed
     # A function that calls Python runs one trial at a time. It would see the trials that pad a
     # chunk, and may not be safe to call from two threads.
     has_callback = calls_python(jaxpr)
@@ -109,8 +116,6 @@ def make_plan(
         traced or has_callback or trials is None or job.population_mesh
     )
     mesh = as_mesh(devices) if spread else None
-    chosen = mesh if devices is not None else job.population_mesh
-    device = machine.default_device() if chosen is None else chosen.local_devices[0]
     on_cpu, memory = machine.on_cpu(device), machine.device_memory(device)
 
     cost = cost_of(jaxpr.jaxpr, (False,) * (len(jaxpr.in_avals) - 1) + (True,), on_cpu)
@@ -119,7 +124,7 @@ def make_plan(
     history = _bytes(shapes.history) // (job.slots + 1) * job.records
     each = _bytes(shapes.replace(history=None)) + history
     working = _ARRAYS_ALIVE * cost.largest_bytes
-    # Data, and what is computed from it has_callback, is there once however many trials there are.
+    # Data, and what is computed from it alone, is there once however many trials there are.
     shared = _bytes(jaxpr.in_avals) + 2 * cost.shared_bytes
     fitting = int((_USABLE_SHARE * memory - shared) // (working + each))
 
@@ -153,11 +158,6 @@ def make_plan(
         layout, for_accelerators, device, workers, has_callback, inline, closes_over, jaxpr.jaxpr
     )
     return plan.plainly() if is_plain() else plan
-
-
-def is_staged() -> bool:
-    """Whether the caller is under `jit`, or another transformation that traces even a new array."""
-    return is_traced(jax.device_put(np.int32(0)))
 
 
 def _bytes(tree: Any) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxopt_swarm.backend.compile import quickest_to_compile, traced_for
+from jaxopt_swarm.backend.compile import traced_for
 from jaxopt_swarm.backend.devices import AXIS
 from jaxopt_swarm.backend.jaxpr.convolutions import CONVOLUTIONS, with_library_convolutions
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
@@ -231,7 +231,8 @@ def lower(job: Job, layout: Layout) -> Iterator[Any]:
     The job's leaves may be arrays or their shapes, and say which device the programs are for.
     """
     zero = np.int32(0)
-    profile = quickest_to_compile(layout.profile) if layout.lanes else layout.profile
+    # In lanes the function is light, so even unoptimized code begins in the time of a few steps.
+    profile = "once" if layout.lanes else layout.profile
     begun = traced_for(profile, begin_chunk, job, zero, zero, layout=layout)
     yield begun.lower()
     chunk = begun.out_info

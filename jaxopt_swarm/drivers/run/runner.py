@@ -17,6 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxopt_swarm.backend import machine
 from jaxopt_swarm.backend.cache import keeping, limit_in_bytes
 from jaxopt_swarm.backend.compile import plain_jax
+from jaxopt_swarm.backend.devices import tracing_for
 from jaxopt_swarm.drivers.result import Result, Status, with_records
 from jaxopt_swarm.drivers.run import programs
 from jaxopt_swarm.drivers.run.job import Job
@@ -58,7 +59,7 @@ class Runner:
         is_fallback = not plan.is_tuned and machine.on_cpu(plan.device)
         forms = plain_jax() if is_fallback else contextlib.nullcontext()
         try:
-            with jax.default_device(plan.device), forms:
+            with tracing_for(plan.device), forms:
                 for lowered in programs.lower(self._placed, plan.layout):
                     self._compiling.append(self._pool.submit(self._compile, lowered))
         except Exception as error:

@@ -1,5 +1,8 @@
 """An accelerator's way with lists, sweeps and segments, run on the CPU against the CPU's way."""
 
+import contextlib
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,8 +102,9 @@ def test_a_study_with_a_sweep_is_one_launch_and_resumes(tmp_path, monkeypatch):
 
 def test_the_plan_follows_the_mesh(monkeypatch):
     """The default device passes for a GPU, as on a GPU host; the mesh holds a CPU."""
-    card = object()
+    card = types.SimpleNamespace(platform="gpu")
     monkeypatch.setattr(machine, "default_device", lambda: card)
+    monkeypatch.setattr(jax, "default_device", lambda device: contextlib.nullcontext())
     monkeypatch.setattr(machine, "on_cpu", lambda device=None: device not in (None, card))
     monkeypatch.setattr(machine, "device_memory", lambda device=None: 10**10)
     job = make_job(PSO, [js.problems.get("branin")], 0, steps=9, max_evals=None)
