@@ -24,11 +24,12 @@ from jaxopt_swarm.core.search.milestones import Milestones
 from jaxopt_swarm.core.search.mistakes import AlgorithmError, call_hook, defined_at
 from jaxopt_swarm.core.search.options import checked, coefficient, switch
 from jaxopt_swarm.core.search.random import Random
+from jaxopt_swarm.core.search.recompiling import warn_if_recompiling
 from jaxopt_swarm.core.search.repair import with_repair
 from jaxopt_swarm.core.search.replay_buffer import ReplayBuffer
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Task
-from jaxopt_swarm.core.task.single import as_task
+from jaxopt_swarm.core.task.single import SingleTask, as_task
 
 
 class Algorithm(Record):
@@ -89,6 +90,8 @@ class Algorithm(Record):
     def step(self, state: State, problem: Problem | Task) -> State:
         """Take one step."""
         task = as_task(problem)
+        if isinstance(problem, Problem) and isinstance(task, SingleTask):
+            warn_if_recompiling(self, problem, task)
         return _raising_host_errors(_step, task, self, state, task)
 
     def start(self, state: State, problem: Task) -> State:
