@@ -4,6 +4,8 @@ JAX recognises a function by its identity, so it would go on running the first t
 attribute or a global has changed, and would compile again for a new lambda with the same body.
 """
 
+import collections
+import functools
 import hashlib
 import threading
 import weakref
@@ -14,10 +16,12 @@ import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
 from jaxopt_swarm.backend import compat, machine
+from jaxopt_swarm.backend.jaxpr.rewriting import optional_rewrite
 from jaxopt_swarm.base.numerics import standard_promotion
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.fingerprint import draws
 from jaxopt_swarm.core.fingerprint.jaxprs import describe, digest_of_arrays
+from jaxopt_swarm.core.fingerprint.literals import with_numbers_lifted
 from jaxopt_swarm.core.fingerprint.objects import as_numpy, interchangeable, snapshot
 
 
@@ -38,6 +42,28 @@ class Program:
         self._rules = snapshot([(vars(p), compat.lowering_rules(p)) for p in custom])
         # Newer JAX keeps the constants in the jaxpr itself, so they are replaced by placeholders.
         self.jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+        # The latest programs that were lifted to this one stay alive, and so are recognised.
+        self._sources = collections.deque[Program](maxlen=8)
+
+    @functools.cached_property
+    def lifted(self) -> "tuple[Program, list[Any]]":
+        """The program without its Python numbers, and its constants.
+
+        An int among those is the index of one of this program's own constants.
+        """
+        found: list[Any] = [(self, list(range(len(self.jaxpr.constvars))))]
+
+        def lift(constants: list[Any]) -> None:
+            closed = ClosedJaxpr(self.jaxpr, constants)
+            if (lifted := with_numbers_lifted(closed)) is not closed:
+                program = _interned(Program(lifted, self.outputs))
+                program._sources.append(self)
+                places = {id(constant): place for place, constant in enumerate(constants)}
+                found[0] = program, [places.get(id(array), array) for array in lifted.consts]
+
+        with optional_rewrite(), standard_promotion(), jax.disable_jit(False):
+            jax.eval_shape(lift, [variable.aval for variable in self.jaxpr.constvars])
+        return found[0]
 
     def matches(self, other: "Program") -> bool:
         return (
@@ -57,6 +83,12 @@ class Traced(Record):
         closed = ClosedJaxpr(self.program.jaxpr, self.constants)
         outputs = jaxpr_as_fun(closed)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.program.outputs, outputs)
+
+    def lifted(self) -> "Traced":
+        """The same function, with its Python numbers among the constants."""
+        program, constants = self.program.lifted
+        constants = [self.constants[c] if isinstance(c, int) else c for c in constants]
+        return Traced(constants=constants, program=program)
 
     def same_as(self, other: "Traced") -> bool:
         """Whether the two have one program and equal constants. Callbacks are not compared."""
@@ -110,9 +142,15 @@ def trace(
         return traced.replace(program=known)
     # A new program is about to be compiled, so this is the time to make room for it.
     machine.release_programs_if_crowded()
+    return traced.replace(program=_interned(traced.program))
+
+
+def _interned(program: Program) -> Program:
+    """The one object that stands for all the programs equal to this."""
     with _LOCK:
-        _PROGRAMS.add(traced.program)
-    return traced
+        known = next((p for p in _PROGRAMS if p.matches(program)), program)
+        _PROGRAMS.add(known)
+    return known
 
 
 @standard_promotion()

@@ -65,16 +65,23 @@ class SingleTask(Record, Task):
     sharded: bool = static(default=False)  # whether a batch is split among devices
 
     @classmethod
-    def of(cls, problem: Problem) -> Self:
+    def of(cls, problem: Problem, lift: bool = True) -> Self:
+        """With `lift`, the Python numbers in the functions become leaves too."""
+
+        def now(name: str, function: Any, *arguments: Any) -> Any:
+            found = as_it_is_now(name, function, *arguments)
+            can_lift = isinstance(found, Traced) and not is_plain()
+            return found.lifted() if lift and can_lift else found
+
         x = point_like(problem)
         noise = (jax.eval_shape(_any_key),) if problem.noisy else ()
         return cls._around(
             problem,
             args=problem.args,
             noisy=problem.noisy,
-            fun=as_it_is_now("The objective", problem.fun, x, *noise, *problem.args),
-            ineq=as_it_is_now("ineq", problem.ineq, x, *problem.args),
-            eq=as_it_is_now("eq", problem.eq, x, *problem.args),
+            fun=now("The objective", problem.fun, x, *noise, *problem.args),
+            ineq=now("ineq", problem.ineq, x, *problem.args),
+            eq=now("eq", problem.eq, x, *problem.args),
         )
 
     @classmethod
@@ -154,7 +161,7 @@ class SingleTask(Record, Task):
         if self.host is not None:
             f, g, h = self.host.outputs(x, live, noise.step)
         else:
-            batch = functools.partial(self._batch_values, live, sparse)
+            batch = functools.partial(_batch_values, self, live, sparse)
             factors = any(summarize(f.program.jaxpr).operations & LAPACK for f in self.programs)
             f, g, h = (one_matrix_at_a_time(batch) if factors else batch)(x, keys)
         return Scores(x, f, *judge(jnp, g, h, self.eq_tol), h)
@@ -179,6 +186,10 @@ class SingleTask(Record, Task):
         data = jax.tree.leaves((self.args, self.programs))
         data_bytes = sum(size_in_bytes(jax.typeof(array)) for array in data)
         return map_cached(call, self.cost.largest_bytes, data_bytes, x, keys)
+
+
+# As a jitted function it is traced once, however many batches of a shape the algorithms score.
+_batch_values = jax.jit(SingleTask._batch_values, static_argnames="sparse")
 
 
 def _any_key() -> Array:

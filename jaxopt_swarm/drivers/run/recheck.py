@@ -21,6 +21,7 @@ from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
 from jaxopt_swarm.backend.jaxpr.rounding import perturb_rounding
 from jaxopt_swarm.base.numerics import float_dtype, standard_promotion
+from jaxopt_swarm.core.fingerprint.literals import with_numbers_lifted
 from jaxopt_swarm.core.problem import bounds, calling
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.core.problem.violations import judge, largest_violation
@@ -87,12 +88,15 @@ def _scorer(problem: Problem, trials: int, rounding: int) -> Callable[[np.ndarra
         f, g, h = calling.values(problem.fun, problem.ineq, problem.eq, x, (), args)
         return jnp.stack([f, largest_violation(jnp, judge(jnp, g, h, problem.eq_tol)[0])])
 
-    batch = jax.vmap(perturb_rounding(score, rounding) if rounding else score, (0, None))
-    points = jax.ShapeDtypeStruct((trials, problem.dim), float_dtype())
-    traced = jax.make_jaxpr(one_matrix_at_a_time(batch))(points, problem.args)
-    # The arrays that the functions read become arguments, so that new data compiles nothing.
+    point = jax.ShapeDtypeStruct((problem.dim,), float_dtype())
+    rounded = perturb_rounding(score, rounding) if rounding else score
+    traced = with_numbers_lifted(jax.make_jaxpr(rounded)(point, problem.args))
+    # The arrays and numbers that the functions read become arguments, so new ones compile nothing.
     constants, args = jax.device_put((list(traced.consts), jax.tree.leaves(problem.args)))
-    lowered = jax.jit(as_flat_function(traced), keep_unused=True).lower([*constants, points, *args])
+    axes = [None] * len(constants) + [0] + [None] * len(args)
+    batch = one_matrix_at_a_time(jax.vmap(as_flat_function(traced), (axes,)))
+    points = point.update(shape=(trials, problem.dim))
+    lowered = jax.jit(batch, keep_unused=True).lower([*constants, points, *args])
     kept = _kept_for(hashlib.sha256(lowered.as_text().encode()).digest(), jax.default_device.value)
     if not kept:
         with keeping():

@@ -141,7 +141,9 @@ def _code_of(problem: Problem, task: SingleTask) -> dict[str, Any]:
         return {}
     if (host := host_of(problem)) is not None:
         return {"code": {"digests": reached, **old_digests.of_host(host.functions.functions)}}
-    traces = {_tracer(): jax.tree.map(_rounded, task.programs)} if task.programs else {}
+    # The numbers in the code stay in place, where they are compared exactly and not rounded.
+    programs = task.programs and SingleTask.of(problem, lift=False).programs
+    traces = {_tracer(): jax.tree.map(_rounded, programs)} if programs else {}
     return {"code": {"digests": reached, **_programs(traces, data=task.args)}}
 
 
