@@ -9,7 +9,6 @@ given for the evaluations made and for the budget. Each function's errors go to 
 import argparse
 import csv
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -26,18 +25,14 @@ SUITE = [1, *range(3, 31)]
 
 def ours(algorithm, dim, numbers, budget, trials):
     """Each function's errors, and the CPU seconds an evaluation."""
-
-    def errors(number, budget=budget):
-        problem = js.problems.get(f"cec2017_f{number}", dim)
-        result = js.run(algorithm, problem, number, max_evals=budget, trials=trials, history=0)
-        return np.asarray(result.best_f) - problem.f_opt, np.sum(np.asarray(result.evals))
-
-    # The functions and budgets share one program, which this compiles.
-    errors(numbers[0], budget // 10)
+    problems = [js.problems.get(f"cec2017_f{number}", dim) for number in numbers]
+    # All budgets share one program, which this compiles.
+    js.run(algorithm, problems, 0, max_evals=budget // 50, trials=trials, history=0)
     start = time.process_time()
-    with ThreadPoolExecutor(2) as pool:
-        found, evals = zip(*pool.map(errors, numbers), strict=True)
-    return dict(zip(numbers, found, strict=True)), (time.process_time() - start) / sum(evals)
+    result = js.run(algorithm, problems, 0, max_evals=budget, trials=trials, history=0)
+    seconds = (time.process_time() - start) / np.sum(np.asarray(result.evals))
+    errors = np.asarray(result.best_f) - [[problem.f_opt] for problem in problems]
+    return dict(zip(numbers, errors, strict=True)), seconds
 
 
 def minion(algorithm, dim, budget, runs):

@@ -162,7 +162,7 @@ def scipy(name, built_in):
     return turn
 
 
-def pygmo(name, built_in):
+def pygmo(name, built_in, trials=None):
     import pygmo
 
     class Written:
@@ -181,7 +181,7 @@ def pygmo(name, built_in):
         return population.problem.get_fevals(), population.champion_f[0]
 
     def turn(seed):
-        count = COMPILED_TRIALS if built_in else 2
+        count = trials or (COMPILED_TRIALS if built_in else 2)
         evals, best = zip(*(trial(seed * count + k) for k in range(count)), strict=True)
         return sum(evals), best
 
