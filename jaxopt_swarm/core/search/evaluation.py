@@ -17,7 +17,8 @@ from jaxopt_swarm.core.search.random import Random
 from jaxopt_swarm.core.search.replay_buffer import ReplayBuffer
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.interface import Scores, Task
-from jaxopt_swarm.core.task.single import as_task
+from jaxopt_swarm.core.task.selected import SelectedTask
+from jaxopt_swarm.core.task.single import SingleTask, as_task
 
 
 def evaluate(
@@ -54,6 +55,19 @@ def score_points(
     state: State, problem: Task, points: Array, live: Array | None = None
 ) -> tuple[State, Members, Scores]:
     """`evaluate` without the repair. It also returns the raw scores."""
+    # Other tasks may watch each call, as the one that inspects a user's algorithm does.
+    if not isinstance(problem, SingleTask | SelectedTask) or problem.host is not None:
+        return _score_points(state, problem, points, live)
+    # Without these fields the call is the same in every algorithm, so a study traces it once.
+    own = {name: getattr(state, name) for name in ("population", "memory", "repair")}
+    slim = state.replace(**dict.fromkeys(own))
+    state, members, scores = jax.jit(_score_points)(slim, problem, points, live)
+    return state.replace(**own), members, scores
+
+
+def _score_points(
+    state: State, problem: Task, points: Array, live: Array | None
+) -> tuple[State, Members, Scores]:
     points = _clipped(problem, points, state.leader.x)
     wanted, sparse = live, live is not None
     if state.max_evals is not None:

@@ -65,6 +65,8 @@ class SelectedTask(Record, Task):
     def _any_mapped(self) -> bool:
         return any(any(group.task.variables) for group in self.tasks.groups)
 
+    # Every algorithm of a study then shares one trace of all the branches.
+    @functools.partial(jax.jit, static_argnums=4)
     def score(self, points: Array, noise: Noise, live: Array | None, sparse: bool) -> Scores:
         def counts(task: SingleTask) -> tuple[int, int]:
             if not (task.ineq or task.eq):
@@ -116,14 +118,20 @@ def _for_all(
     )
 
 
-def select_task(tasks: TaskList, index: Array, batched: bool) -> Task:
-    """The problem at a traced index of the list."""
-    if len(tasks.groups) == 1:
-        return tasks.groups[0].at(index)
+@jax.jit
+def _constants(tasks: TaskList, index: Array) -> tuple[PyTree, Box, Array]:
+    """A problem's lower bounds, box and sign. All programs for the list share this trace."""
 
     def constants(task: SingleTask) -> tuple[PyTree, Box, Array]:
         return jax.tree.map(as_float, task.lower), task.box, as_float(task.sign)
 
-    lower, box, sign = _for_all(tasks, index, constants)
+    return _for_all(tasks, index, constants)
+
+
+def select_task(tasks: TaskList, index: Array, batched: bool) -> Task:
+    """The problem at a traced index of the list."""
+    if len(tasks.groups) == 1:
+        return tasks.groups[0].at(index)
+    lower, box, sign = _constants(tasks, index)
     kind = BatchedTask if batched else SequentialTask
     return kind(tasks=tasks, index=index, own_lower=lower, own_box=box, own_sign=sign)
