@@ -1,5 +1,6 @@
 """Statistics, tables, imports, exports and reports of a study."""
 
+from jaxopt_swarm.studies.analysis.complexity import complexity
 from jaxopt_swarm.studies.analysis.export import to_csv, to_ioh
 from jaxopt_swarm.studies.analysis.importing import from_csv
 from jaxopt_swarm.studies.analysis.paper import paper
@@ -20,6 +21,7 @@ from jaxopt_swarm.studies.analysis.tables import table
 __all__ = [
     "compare",
     "competition_score",
+    "complexity",
     "friedman",
     "from_csv",
     "mean_ranks",

@@ -42,7 +42,9 @@ def main():
     for number in parser.parse_args().numbers:
         problem = js.problems.get(f"rc{number}")
         count, alone, inside = measure(problem)
-        print(f"| RC{number:02} | {problem.dim} | {count} | {alone:.0f} | {inside:.2g} |", flush=True)
+        print(
+            f"| RC{number:02} | {problem.dim} | {count} | {alone:.0f} | {inside:.2g} |", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -3,11 +3,12 @@
 import argparse
 import re
 from pathlib import Path
+from typing import Any
 
 from jaxopt_swarm.backend.compile import precision
 from jaxopt_swarm.cli import arguments, cluster, display
 from jaxopt_swarm.studies.protocols import PROTOCOLS
-from jaxopt_swarm.studies.running import definition
+from jaxopt_swarm.studies.running import definition, grid
 from jaxopt_swarm.studies.running.study import study
 from jaxopt_swarm.studies.storage import submission
 
@@ -21,6 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--protocol", metavar="NAME", help=f"a competition's rules: {', '.join(PROTOCOLS)}"
+    )
+    parser.add_argument(
+        "--complexity",
+        action="store_true",
+        help="time the protocol's table of algorithm complexity, in place of the study",
     )
     parser.add_argument("--trials", type=arguments.count, help="default 30, or the protocol's")
     arguments.add_budget_flags(parser)
@@ -56,6 +62,8 @@ def execute(options: argparse.Namespace) -> int:
     if flags["steps"] is not None or flags["max_evals"] is not None:
         settings.update(steps=None, max_evals=None)
     settings.update({key: value for key, value in flags.items() if value is not None})
+    if options.complexity:
+        return _show_complexity(settings, options.format)
     # As in --algorithms, an algorithm may be given as file.py:name. Its label has the name only.
     redo = [re.sub(r".*\.py:", "", name) for name in options.redo]
     with cluster.joined(options, settings.get("out")) as rank, precision(settings.get("dtype")):
@@ -71,4 +79,22 @@ def execute(options: argparse.Namespace) -> int:
             display.remark(
                 f"The organisers' files are in {Path(settings['out'], submission.FOLDER)}."
             )
+    return 0
+
+
+def _show_complexity(settings: dict[str, Any], style: str) -> int:
+    from jaxopt_swarm.studies.analysis.complexity import complexity
+    from jaxopt_swarm.studies.analysis.overview import Section
+
+    if not (settings.get("protocol") and settings.get("algorithms")):
+        raise ValueError("--complexity needs --protocol and --algorithms.")
+    algorithms = definition.read_algorithms(settings["algorithms"])
+    algorithms = grid.read_algorithms(algorithms, settings.get("sweep"))
+    table = complexity(algorithms, settings["protocol"], settings.get("dim"))
+    unit = "T0" if "T0" in table else "T1"
+    remark = (
+        f"Seconds, without compilation. The ratio is (T2 - T1) / {unit}. "
+        "The report sets the problems and evaluations, and nothing is stored."
+    )
+    display.show([Section("Algorithm complexity", table, remark)], style, digits=3)
     return 0

@@ -172,20 +172,23 @@ def comparisons(study: xr.Dataset, reference: str | None = None) -> list[Section
 
 
 def standings(study: xr.Dataset) -> list[Section]:
-    """The official score, if the study's protocol has one."""
+    """The score by the rule of the study's protocol, if it has one and anyone to rank."""
     study = on_grid(study)
-    protocol, ran = scores.protocol_of(study), study.status != NOT_RUN
-    if protocol is None or protocol not in scores.RULES or not ran.any():
+    if scores.obstacle(study) or len(score := scores.competition_score(study)) < 2:
         return []
-    table = scores.competition_score(study).to_frame()
-    table["rank"] = table["score"].rank(method="min").astype(int)
-    rules, problems = PROTOCOLS[protocol], ran.any(["algorithm", "trial"])
-    remark = "The competition's entries are scored alongside; lower is better."
-    if (count := int(problems.sum())) < (whole := len(SUITES[rules.suite])):
-        remark += f" This covers {count} of its {whole} problems."
-    if (fewest := int(ran.sum("trial").isel(problem=problems).min())) < rules.runs:
-        remark += f" The entries had {rules.runs} trials a problem, and here some have {fewest}."
-    return [Section(f"Score under {protocol}", table, remark)]
+    name, counts = scores.protocol_of(study), scores.trial_counts(study)
+    rule, protocol = scores.RULES[name], PROTOCOLS[name]
+    table = score.to_frame()
+    table["rank"] = score.rank(method="min", ascending=rule.lower_is_better).astype(int)
+    remark = f"{'Lower' if rule.lower_is_better else 'Higher'} is better. {rule.meaning}"
+    whole = len(SUITES[protocol.suite]) * (1 if protocol.constrained else len(protocol.budgets))
+    if len(counts) < whole:
+        remark += f" This covers {len(counts)} of the competition's {whole} problems."
+    if counts.min() < protocol.runs:
+        remark += (
+            f" Its rules ask for {protocol.runs} trials, and the fewest here is {counts.min()}."
+        )
+    return [Section(f"Score under {name}", table, remark)]
 
 
 def sections(study: xr.Dataset, reference: str | None = None) -> list[Section]:

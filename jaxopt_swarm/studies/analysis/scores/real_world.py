@@ -1,6 +1,5 @@
-"""The official score of a competition, by which a study's algorithms rank among its entries."""
+"""The score of the CEC 2020 competition on real-world problems, among its eight entries."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,52 +8,16 @@ import xarray as xr
 
 from jaxopt_swarm.problems.real_world import build as real_world
 from jaxopt_swarm.studies import protocols
-from jaxopt_swarm.studies.analysis.costs import labels, on_grid
+from jaxopt_swarm.studies.analysis.costs import labels
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
 # `_statistics` of the eight entries' runs, from the organisers' ranking archive.
-_ENTRIES = Path(__file__).with_name("cec2020rw_entries.csv")
+_ENTRIES = Path(__file__).with_name("entries.csv")
 _SHARES = {"best": 0.5, "mean": 0.3, "median": 0.2}
 
 
-def competition_score(study: xr.Dataset) -> pd.Series:
-    """The official score of each algorithm and of the competition's entries, best first.
-
-    So far only the protocol "cec2020rw" has one. It runs from 0, the best, to 1. On each problem,
-    the best, mean and median of an algorithm's first 25 trials are placed between the best and the
-    worst of the field, so every score depends on who else is scored. Larger problems weigh more.
-    The entries are scored on the study's problems only, and an algorithm that lacks one of those
-    gets 1 there.
-
-    Args:
-        study: one that followed a protocol, or imported trials on RC01 to RC57. The `violation` of
-            an imported trial must be the mean over the constraints.
-    """
-    protocol = protocol_of(study := on_grid(study))
-    if protocol is None:
-        raise ValueError(
-            "A competition's score needs its budgets and records, and this study followed no "
-            f"protocol. Run it with protocol= one of: {', '.join(RULES)}."
-        )
-    if protocol not in RULES:
-        raise ValueError(
-            f"The official score of {protocol} is not implemented, only that of "
-            f"{', '.join(RULES)}. Compare the algorithms by mean_ranks."
-        )
-    if (study.status == NOT_RUN).all():
-        raise ValueError("No trial of this study has run, so there is nothing to score.")
-    return RULES[protocol](study).sort_values(kind="stable").rename("score")
-
-
-def protocol_of(study: xr.Dataset) -> str | None:
-    """The protocol that the trials followed. Imported ones are known by their problems."""
-    numbers = {real_world.number_in(origin) for origin in study["origin"].values}
-    if all(study["source"].values) and numbers <= real_world.BEST_KNOWN.keys():
-        return real_world.SUITE
-    return study.attrs.get("protocol")
-
-
-def _real_world(study: xr.Dataset) -> pd.Series:
+def score(study: xr.Dataset) -> pd.Series:
+    """The weighted mean of the places of the best, mean and median trials, from 0 to 1."""
     ours = _statistics(study)
     # Some entries differ in the last digit only, which older versions of pandas may misread.
     exactly = dict.fromkeys(ours.columns, float)
@@ -107,7 +70,3 @@ def _places(f: pd.DataFrame, violation: pd.DataFrame) -> pd.DataFrame:
     adjusted = adjusted.where(np.isfinite(adjusted))
     spread = adjusted.max() - adjusted.min()
     return ((adjusted - adjusted.min()) / spread.where(spread > 0, 1)).fillna(1)
-
-
-# For each protocol, what gives the scores of a study's algorithms and of the entries.
-RULES: dict[str, Callable[[xr.Dataset], pd.Series]] = {real_world.SUITE: _real_world}
