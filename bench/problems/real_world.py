@@ -43,7 +43,7 @@ def main():
         problem = js.problems.get(f"rc{number}")
         count, alone, inside = measure(problem)
         print(
-            f"| RC{number:02} | {problem.dim} | {count} | {alone:.0f} | {inside:.2g} |", flush=True
+            f"| RC{number:02} | {problem.dim} | {count} | {alone:.0f} | {inside:.1f} |", flush=True
         )
 
 
