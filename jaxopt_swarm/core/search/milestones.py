@@ -128,7 +128,7 @@ class ConstrainedMilestones(Milestones):
             index = sorting.argmin(counted)
             return index, tuple(take(key, index) for key in counted)
 
-        rows, (violation, cost) = jax.vmap(best_up_to)(np.array(self.checkpoints, np.int32))
+        rows, (violation, cost) = jax.vmap(best_up_to)(jnp.array(self.checkpoints, np.int32))
         improved = sorting.precedes((violation, cost), (self.violation, self.cost))
         return self.replace(
             cost=jnp.where(improved, cost, self.cost),
