@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxopt_swarm.backend.compile import precision
+from jaxopt_swarm.backend.fusion import computed_once
 from jaxopt_swarm.core.problem.problem import Problem
 from jaxopt_swarm.drivers.run.api import run
 from jaxopt_swarm.kit import Algorithm, State, Task, evaluate
@@ -99,8 +100,8 @@ def _arithmetic(x: Any, loops: int) -> Array:
 
     def once(_: Array, x: Array) -> Array:
         for step in steps:
-            # Without the barrier, XLA would cancel the operations in pairs.
-            x = lax.optimization_barrier(step(x))
+            # Otherwise XLA could cancel the operations in pairs.
+            x = computed_once(step(x))
         return x / (x + 2)
 
     return lax.fori_loop(0, loops, once, x)
