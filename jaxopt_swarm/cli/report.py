@@ -11,12 +11,14 @@ from jaxopt_swarm.studies.storage.folder import load
 if TYPE_CHECKING:
     import xarray as xr
 
-_SHEETS = (".csv", ".tsv", ".txt", ".xls", ".xlsx")
+_SHEETS = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".xlsm", ".ods", ".mat")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "With no flag that names an output, it writes report.html beside the study."
-    parser.add_argument("study", type=Path, help="a study's folder, its study.nc, or a CSV file")
+    parser.add_argument(
+        "study", type=Path, help="a study's folder or study.nc, or a CSV or Excel file"
+    )
     parser.add_argument("--html", type=Path, metavar="FILE", help="write the page here")
     arguments.add_format_flag(parser, default=None)
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write a row for each trial")
@@ -40,9 +42,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="a CSV file with the columns algorithm, problem, trial, and best_f or error",
+        help="a CSV or Excel file with the columns algorithm, problem, trial, and best_f or error; "
+        "or with a column for each problem",
     )
-    group.add_argument("--encoding", help="for CSV files that are not UTF-8, such as cp1252")
+    group.add_argument("--encoding", help="for CSV files that are not UTF-8, such as gbk")
+    group.add_argument(
+        "--errors", action="store_true", help="the problems' columns hold errors, not values"
+    )
     group.add_argument("--decimal", metavar="MARK", help="'.' or ',', if a file is ambiguous")
 
 
@@ -81,7 +87,7 @@ def execute(options: argparse.Namespace) -> int:
 def _read(options: argparse.Namespace) -> "xr.Dataset":
     from jaxopt_swarm.studies.analysis.importing import from_csv
 
-    dialect = {"encoding": options.encoding, "decimal": options.decimal}
+    dialect = {"encoding": options.encoding, "decimal": options.decimal, "errors": options.errors}
     if options.study.suffix.lower() in _SHEETS and not options.study.is_dir():
         study = from_csv(options.study, **dialect)
     else:

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from jaxopt_swarm.studies.storage.folder import Folder
@@ -33,7 +34,7 @@ def test_results_from_elsewhere_reach_every_output(cli):
     [
         ("", "some other page"),
         ("--add theirs.csv --encoding cp1252 --csv theirs.csv", "is read by this command"),
-        ("--add theirs.csv", "--encoding"),
+        ("--add theirs.csv --encoding utf-8", "not valid utf-8"),
         ("--add absent.csv", "no file"),
         ("--paper theirs.csv", "need a folder"),
         ("--paper tex --reference dee", "Did you mean 'de'"),
@@ -46,3 +47,10 @@ def test_a_refusal_is_one_line_and_loses_nothing(cli, flags, message):
     assert message in done.err
     assert Path("ours/report.html").read_text() == "mine"
     assert Path("theirs.csv").read_text("cp1252") == THEIRS
+
+
+def test_a_workbook_or_a_matlab_file_in_place_of_the_folder(cli):
+    pd.DataFrame({"F1": [1.0, 2.0], "F3": [5.0, 7.0]}).to_excel("ga.xlsx")
+    assert "F3,ga,2,5.0,6.0," in cli("report ga.xlsx --errors --format csv").out
+    Path("ga.mat").write_bytes(b"MATLAB 7.3 MAT-file")
+    assert "is a MATLAB file" in cli("report ga.mat").err

@@ -1,4 +1,4 @@
-"""Importing trials that ran elsewhere from a CSV file."""
+"""Importing trials that ran elsewhere from a CSV file or a workbook."""
 
 import itertools
 import statistics
@@ -15,20 +15,18 @@ from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.drivers.result import Status
 from jaxopt_swarm.problems.registry import SUITES
 from jaxopt_swarm.studies.analysis.costs import GRID, labels, on_grid
-from jaxopt_swarm.studies.analysis.csv_reader import Sheet, normalized
+from jaxopt_swarm.studies.analysis.reading.layouts import read_sheet
+from jaxopt_swarm.studies.analysis.reading.precision import last_digits
+from jaxopt_swarm.studies.analysis.reading.sheet import Sheet, normalized
 from jaxopt_swarm.studies.analysis.tables import from_csv_cell
 from jaxopt_swarm.studies.origins import is_cec, is_moved, suite_and_number
-from jaxopt_swarm.studies.storage.dataset import VARIABLES
+from jaxopt_swarm.studies.storage.dataset import VARIABLES, Variable
 
-_ALIASES = {
-    "function": "problem",
-    "run": "trial",
-    "seed": "trial",
-    "error": "bestf",
-    "dimension": "dim",
+_VARIABLES = VARIABLES | {
+    "rounding": Variable(None, None, 0.0, "the unit of an imported figure's last digit; 0 if exact")
 }
 _COUNTS = ["evals", "dim"]
-_NUMBERS = ["best_f", "violation", "status", "f_opt", *_COUNTS]
+_NUMBERS = ["best_f", "best_f_error", "violation", "status", "f_opt", "rounding", *_COUNTS]
 # The optional columns that describe a problem, with their defaults.
 _PROBLEM_COLUMNS = {"dim": 0, "f_opt": np.nan, "maximize": False, "centred": False, "origin": ""}
 
@@ -39,22 +37,24 @@ def from_csv(
     beside: xr.Dataset | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    errors: bool = False,
 ) -> xr.Dataset:
-    """A study's Dataset, from a file with the columns algorithm, problem, trial and best_f.
+    """A study's Dataset, from a CSV file or an Excel workbook with a row for each trial.
 
-    A column `error`, the distance from the optimum, may stand in for `best_f`. The other columns
-    that `to_csv` writes are read if they are there. Without them, problems are minimised and every
-    finite value counts as feasible.
+    The columns are algorithm, problem, trial and best_f; or algorithm, trial and one for each
+    problem. A column `error`, the distance from the optimum, may stand in for `best_f`. The other
+    columns that `to_csv` writes are read if they are there. Without them, problems are minimised
+    and every finite value counts as feasible.
 
     Args:
         path: the file. Its delimiter, decimal mark and header line are found from its contents.
         beside: a study to add these algorithms to. Problems are matched with its own by name.
-        encoding: needed only for a file that is not UTF-8 and has no byte-order mark.
+        encoding: by default UTF-8, or what a byte-order mark says, or else cp1252 with a warning.
         decimal: "." or ","; needed only if every number could be read either way.
+        errors: whether columns that are named after problems hold errors, not values.
     """
-    sheet = Sheet(Path(path).expanduser(), (*GRID, "best_f"), _ALIASES, encoding)
-    rows = _rows(sheet, decimal)
-    are_errors = sheet.aliases_used.get("bestf") == "error"
+    sheet = read_sheet(Path(path).expanduser(), encoding, errors)
+    rows, are_errors = _rows(sheet, decimal), "error" in sheet
     if beside is not None:
         beside = on_grid(beside)
         if beside.attrs.get("best_f") == "errors" and not are_errors:
@@ -78,7 +78,8 @@ def _rows(sheet: Sheet, decimal: str | None) -> pd.DataFrame:
     for name in GRID:
         named = pd.Series(sheet.text(name)) != ""
         _require(sheet, named, f"{name} is empty. Fill it in, or drop the row if it is no trial.")
-    rows = pd.DataFrame(sheet.numbers([*_NUMBERS, *variables], _COUNTS, decimal))
+    numerals = sheet.numerals([*_NUMBERS, *variables], _COUNTS, decimal)
+    rows = pd.DataFrame({name: list(map(float, cells)) for name, cells in numerals.items()})
     for name in (*GRID, "origin", "title"):
         if name in sheet:
             rows[name] = [unicodedata.normalize("NFC", from_csv_cell(c)) for c in sheet.text(name)]
@@ -93,7 +94,13 @@ def _rows(sheet: Sheet, decimal: str | None) -> pd.DataFrame:
         whole = rows[name].between(0, 2**53) & (rows[name].round() == rows[name])
         _require(sheet, whole, f"{name} must be a whole number, 0 or more.")
         rows[name] = rows[name].astype(np.int64)
-    return _with_outcomes(_with_distinct_labels(rows, sheet))
+    rows = _with_outcomes(_with_distinct_labels(rows, sheet))
+    if "rounding" in rows:
+        rows["rounding"] = rows["rounding"].fillna(0)
+        _require(sheet, rows["rounding"].between(0, np.inf, "left"), "rounding must be 0 or more.")
+    elif "dtype" not in sheet:  # which marks a file of `to_csv`, with every digit
+        rows["rounding"] = last_digits(numerals["best_f"], rows["algorithm"], rows["problem"])
+    return rows
 
 
 def _require(sheet: Sheet, holds: pd.Series, message: str) -> None:
@@ -210,6 +217,9 @@ def _as_values(rows: pd.DataFrame, sheet: Sheet, optimum_needed: bool) -> pd.Dat
         _require(
             sheet, f_opt.notna(), "this is an error, but the study knows no optimum to add it to."
         )
+    if "maximize" in rows:
+        # With no optimum to subtract it from, an error stays an error, and less is better.
+        rows = rows.assign(maximize=rows["maximize"] & f_opt.notna())
     sign = np.where(rows.get("maximize", False), -1, 1)
     return rows.assign(f_opt=f_opt.fillna(0), best_f=f_opt.fillna(0) + sign * rows["best_f"])
 
@@ -221,7 +231,8 @@ def _refuse_errors_as_values(rows: pd.DataFrame, sheet: Sheet) -> None:
         _require(
             sheet,
             ~(cec & rows["feasible"] & (rows["best_f"] < 0.999 * rows["f_opt"])),
-            "this value is below the optimum. If these are errors, name the column error.",
+            "this value is below the optimum. If these are errors, name the column error; or, with "
+            "a column for each problem, give errors=True or --errors.",
         )
 
 
@@ -233,13 +244,13 @@ def _dataset(rows: pd.DataFrame, sheet: Sheet) -> xr.Dataset:
     places, axes = zip(*(pd.factorize(rows[a], sort=a == "trial") for a in GRID), strict=True)
     single = "dtype" in sheet and set(sheet.text("dtype")) == {"float32"}
     points = rows.filter(regex=r"^x\d+$")
-    columns = {name: rows[name].to_numpy() for name in VARIABLES if name in rows}
+    columns = {name: rows[name].to_numpy() for name in _VARIABLES if name in rows}
     columns.setdefault("evals", np.zeros(len(rows), np.int32))
     if points.size:
         columns["best_x"] = points.to_numpy()
     variables = {}
     for name, column in columns.items():
-        axis, _, missing, meaning = VARIABLES[name]
+        axis, _, missing, meaning = _VARIABLES[name]
         dtype = np.float32 if single and column.dtype == float else column.dtype
         array = np.full((*map(len, axes), *column.shape[1:]), missing, dtype)
         array[places] = column
@@ -271,8 +282,8 @@ def _joined(study: xr.Dataset, imported: xr.Dataset) -> xr.Dataset:
     }
     problems = study["problem"].values
     variables = {}
-    for name in [name for name in VARIABLES if any(name in part for part in parts)]:
-        axis, _, missing, meaning = VARIABLES[name]
+    for name in [name for name in _VARIABLES if any(name in part for part in parts)]:
+        axis, _, missing, meaning = _VARIABLES[name]
         dims = (*GRID, axis) if axis else GRID
         shape = (len(taken) + len(names), len(problems), *(sizes[dim] for dim in dims[2:]))
         dtype = np.result_type(*(part[name].dtype for part in parts if name in part))

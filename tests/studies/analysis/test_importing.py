@@ -1,5 +1,7 @@
 import numpy as np
+import openpyxl
 import pytest
+import scipy.io
 import xarray as xr
 
 import jaxopt_swarm as js
@@ -77,7 +79,16 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, text, saved_as, o
         (CLEAN.replace("best_f", "best_f,feasible"), "line 2: feasible must be true or false"),
         (CLEAN.splitlines()[0], "no rows"),
         ("", "needs a header"),
-        ("PK\x03\x04", "workbook"),
+        ("PK\x03\x04", "cannot be read as an Excel workbook"),
+        ("method,problem,seed,best_f\na,p,1,0\nb,p,2,0\n", "Line 1 has no algorithm"),
+        ("run,p0,p0\n1,2,3\n", "two columns named p0"),
+        ("run,p0,,p1\n1,2,3,4\n", "column 3 has no heading"),
+        ("run,p0\n1,2\nPSO,3\n", "line 3: 'PSO' is not a trial's number"),
+        ("run,p0,p1\n1,2,3\n2,4,x\n", "line 3, column p1: best_f is 'x'"),
+        ("run p0 p1\n1 2 3\n2 4\n", "line 3, has 2 cells"),
+        ("problem,run1,run2\np0,1,2\n", "needs a header"),
+        ("method,p0\nGA,1\nPSO,2\n", "line 2, column method"),
+        ("1,2\n3,4\n", "needs a header"),
     ],
 )
 def test_a_faulty_file_gets_its_cause_named(read, text, message):
@@ -86,8 +97,13 @@ def test_a_faulty_file_gets_its_cause_named(read, text, message):
 
 
 def test_what_is_in_doubt_is_asked(read):
+    with pytest.warns(
+        UserWarning, match=r"read as cp1252.*'Bézier' looks wrong.*--encoding"
+    ) as said:
+        xr.testing.assert_identical(read(CLEAN, "cp1252"), read(CLEAN))
+    assert said[0].filename == __file__
     with pytest.raises(ValueError, match=r"line 2, is not valid utf-8.*--encoding"):
-        read(CLEAN, "cp1252")
+        read(CLEAN, "cp1252", encoding="utf-8")
     text = "algorithm;problem;trial;best_f\na;p;1;1.234\n"
     with pytest.raises(ValueError, match="decimals or thousands"):
         read(text)
@@ -160,3 +176,113 @@ def test_a_plain_function_does_not_pass_for_a_shifted_one(read):
     assert "b beats the known optimum of sphere" in " ".join(overview.cautions(both))
     with pytest.raises(ValueError, match="none of the study's problems"):
         read(text, beside=study_of([[[1.0]]], problems=["sphere_shifted"]))
+
+
+WIDE = "algorithm,trial,p0,p1\nBézier,1,1234.5,1e-30\nBézier,2,-0.25,NaN\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        WIDE,
+        "Results of run 3\nSeed,5\n\n" + WIDE.replace("trial", "Run no."),
+        WIDE.replace(",", ";").replace(".", ","),
+        WIDE.replace(",", "  "),
+        WIDE.replace("trial", ""),
+        WIDE.replace("4.5", "\N{FULLWIDTH DIGIT FOUR}\N{FULLWIDTH FULL STOP}5"),
+        "p0,algorithm,p1\n1234.5,Bézier,1e-30\n-0.25,Bézier,#N/A\n",
+    ],
+)
+def test_a_column_for_each_problem_reads_like_a_row_for_each_trial(read, text):
+    xr.testing.assert_identical(read(text), read(CLEAN))
+
+
+def test_a_file_of_one_algorithm_names_it(read):
+    expected = read(CLEAN.replace("Bézier", "theirs"))
+    xr.testing.assert_identical(read("p0,p1\n1234.5,1e-30\n-0.25,NaN\n"), expected)
+    xr.testing.assert_identical(
+        read(CLEAN.replace("Bézier,", "").replace("algorithm,", "")), expected
+    )
+
+
+def test_summaries_and_empty_cells_are_no_trials(read):
+    with pytest.warns(UserWarning, match="left out: Average, Mean, Std. dev."):
+        study = read("run,p0,Average\n1,2,2\n2,4,4\nMean,3,3\nStd. dev.,1.4,1.4\n")
+    assert study.best_f.values.tolist() == [[[2, 4]]]
+    with pytest.warns(UserWarning, match="left out: Remarks"):
+        assert read("algorithm,p0,Remarks\na,2,checked\n").best_f.item() == 2
+    with pytest.warns(UserWarning, match="line 3, column p1 on. If a trial failed, write NaN"):
+        assert js.stats.summary(read("run,p0,p1\n1,2,3\n2,4,\n"))["trials"].tolist() == [2, 1]
+
+
+def test_columns_of_errors(read):
+    ours = study_of([[[500.5]]], f_opt=500, problems=["cec2017_f5"])
+    with pytest.raises(ValueError, match="errors=True"):
+        read("run,F5\n1,0.25\n", beside=ours)
+    assert read("run,F5\n1,0.25\n", beside=ours, errors=True).best_f[1].item() == 500.25
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return book
+
+
+def test_a_workbook_reads_like_a_csv_file(read, tmp_path):
+    path, expected = tmp_path / "theirs.xlsx", read(CLEAN)
+    expected["source"][:] = path.name
+    rows = [["Bézier", "p0", 1, 1234.5], ["Bézier", "p0", 2, "-0,25"], ["Bézier", "p1", 1, 1e-30]]
+    head = ["algorithm", "problem", "trial", "best_f"]
+    workbook(path, results=[["Title"], [], head, *rows, ["Bézier", "p1", 2.0, "#N/A"]])
+    xr.testing.assert_identical(js.stats.from_csv(path), expected)
+
+    rows = [
+        [None, "algorithm", "p0", "p1"],
+        [None, "Bézier", 1234.5, 1e-30],
+        [None, None, -0.25, "NaN"],
+    ]
+    book = workbook(path, results=rows)
+    book["results"].merge_cells("B2:B3")
+    book.save(path)
+    xr.testing.assert_identical(js.stats.from_csv(path), expected)
+
+
+def test_a_sheet_for_each_algorithm(tmp_path):
+    path = tmp_path / "all.xlsx"
+    sheets = {"GA": [["p0", "p1"], [1.234, 2]], "PSO": [["p1", "p0"], [3, 4]], "notes": [["Hello"]]}
+    workbook(path, **sheets)
+    with pytest.warns(UserWarning, match="no trials were found in 'notes'"):
+        study = js.stats.from_csv(path)
+    assert study.best_f[..., 0].to_pandas().T.to_dict("list") == {"GA": [1.234, 2], "PSO": [4, 3]}
+    workbook(path, GA=[["run", "p0"], [1, 2], [2, "oops"]])
+    with pytest.raises(ValueError, match="sheet 'GA', row 3, column p0"):
+        js.stats.from_csv(path)
+
+
+@pytest.mark.parametrize(("name", "version"), [("a.mat", "4"), ("a.mat", "5"), ("a.csv", "5")])
+def test_a_matlab_file_is_refused_by_name(tmp_path, name, version):
+    scipy.io.savemat(tmp_path / name, {"best": np.ones((3, 2))}, appendmat=False, format=version)
+    with pytest.raises(ValueError, match=r"is a MATLAB file.*writetable"):
+        js.stats.from_csv(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("p0", "p1", "units"),
+    [
+        ("5885.3 5885", "0.012665 0.01", [0.1, 0.1]),
+        ("1.23E+01 4.50E-03", "1 1", [0.1, 1e-5]),
+        ("12.3456 0.0003", "1 1", [1e-4, 1e-4]),
+        ("0.0000 0.0000", "1 1", [1e-4, 1e-4]),
+        ("0.00E+00 0", "1.5 1.5", [0, 0]),
+        ("3 NaN", "1 2", [0.01, 0]),
+        ("500 500", "512.345 1", [1e-3, 1e-3]),
+        ("500.0 500.0", "512.3456789012345 1", [0, 0]),
+    ],
+)
+def test_the_last_digit_of_a_figure(read, p0, p1, units):
+    lines = map(",".join, zip(p0.split(), p1.split(), strict=True))
+    np.testing.assert_allclose(read("\n".join(["p0,p1", *lines]))["rounding"][0, 0], units)
