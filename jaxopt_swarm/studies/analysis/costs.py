@@ -56,11 +56,32 @@ def manifest(study: xr.Dataset) -> dict[str, Any]:
 def entries(study: xr.Dataset, axis: str) -> dict[str, dict[str, Any]]:
     """The manifest's entry for each algorithm or problem. That of an imported one is empty."""
     known = manifest(study).get(f"{axis}s", {})
+    if axis == "algorithm" and "source" in study.coords:
+        # An imported algorithm may have the label of one that was dropped from the study.
+        known |= {label: {} for label in study.algorithm.values[study["source"].values != ""]}
     return {label: known.get(label, {}) for label in labels(study, axis)}
 
 
 def labels(study: xr.Dataset, axis: str) -> list[str]:
     return [str(label) for label in study[axis].values]
+
+
+def noisy_problems(study: xr.Dataset) -> tuple[list[str], list[str]]:
+    """Those on which our own trials hold a mean of fresh draws, and those with the best draw."""
+    problems = entries(study, "problem")
+    noisy = [label for label, entry in problems.items() if entry.get("settings", {}).get("noisy")]
+    if all(study["source"].values):
+        return [], []
+    measured = [label for label in noisy if problems[label].get("measured")]
+    return measured, [label for label in noisy if label not in measured]
+
+
+def spending_ratio(study: xr.Dataset) -> float | None:
+    """The greatest ratio of two algorithms' mean evaluations on one problem, if it is above 1.1."""
+    # Imported trials have 0 evaluations if their file gave no count.
+    spent = study.evals.where((study.evals > 0) & (study.status != NOT_RUN)).mean("trial")
+    ratio = float((spent.max("algorithm") / spent.min("algorithm")).max())
+    return ratio if ratio > 1.1 else None
 
 
 def marked_labels(study: xr.Dataset) -> list[str]:
@@ -117,6 +138,13 @@ def costs(study: xr.Dataset) -> np.ndarray:
     return np.where(
         study.status.values == NOT_RUN, np.nan, np.where(study.feasible, signed, np.inf)
     )
+
+
+def rounding(study: xr.Dataset) -> np.ndarray:
+    """For each feasible trial that was imported, the unit of its last digit. Otherwise 0."""
+    if "rounding" not in study:
+        return np.zeros(study.best_f.shape)
+    return np.where(np.isfinite(costs(study)), study["rounding"].values.astype(float), 0)
 
 
 def trial_ranks(study: xr.Dataset) -> np.ndarray:

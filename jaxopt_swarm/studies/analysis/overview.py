@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxopt_swarm.algorithms import registry
-from jaxopt_swarm.drivers.saving.settings import without_repair
 from jaxopt_swarm.problems.registry import SUITES
 from jaxopt_swarm.studies.analysis import scores, statistics
 from jaxopt_swarm.studies.analysis.costs import (
     costs,
-    entries,
     labels,
+    noisy_problems,
     on_grid,
     reported_as_errors,
     resolution,
+    rounding,
     signs,
+    spending_ratio,
 )
+from jaxopt_swarm.studies.analysis.options import options_used
+from jaxopt_swarm.studies.analysis.pairs import FAILURE_RULE
 from jaxopt_swarm.studies.origins import moved_designs_warning
 from jaxopt_swarm.studies.protocols import FLOOR, PROTOCOLS
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
@@ -43,17 +45,27 @@ def cautions(study: xr.Dataset) -> list[str]:
             "Every problem has its optimum at the centre of its box, which flatters algorithms "
             "with a centre bias. Add shifted problems, and see `jaxopt-swarm bias`."
         )
-    # Imported trials have 0 evaluations if their file gave no count.
-    spent = study.evals.where(study.evals > 0).mean("trial")
-    if (spent.max("algorithm") > 1.1 * spent.min("algorithm")).any():
+    if ratio := spending_ratio(study):
         notes.append(
-            "The algorithms spent different numbers of evaluations. A budget in evaluations "
-            "makes a fairer comparison than one in steps."
+            "The algorithms spent different numbers of evaluations, by a factor of up to "
+            f"{ratio:.1f}."
+            + " A budget in evaluations makes a fairer comparison than one in steps."
+            * ("steps" in study.attrs and not any(study["source"].values))
         )
     if failed := int((ran & ~study.feasible).sum()):
         notes.append(
-            f"{failed:,} trials found no feasible point with a finite value. They rank last, and "
-            "are left out of means and medians."
+            f"{failed:,} of the trials found no feasible point with a finite value. Such trials "
+            f"rank last, and are left out of means and medians. {FAILURE_RULE}"
+        )
+    if lucky := noisy_problems(study)[1]:
+        notes.append(
+            f"On {_some(lucky)}, a result is the best single draw of a noisy function, which "
+            "flatters it."
+        )
+    if (rounded := rounding(study).any(axis=(1, 2))).any():
+        notes.append(
+            f"The figures of {_some(study.algorithm[rounded])} seem to be rounded. A value that "
+            "would round to one of them ties with it."
         )
     notes += _of_missing_trials(study, ran.values)
     notes += _of_values_near_the_optimum(study)
@@ -97,7 +109,9 @@ def _of_values_near_the_optimum(study: xr.Dataset) -> Iterator[str]:
                 f"On {_some(study.problem[rounded])}, some errors are as small as float32's "
                 "rounding, which may then decide ranks and tests. Use float64."
             )
-    beaten = (errors < -1e-4 * np.maximum(np.abs(f_opt), 1)[:, None]).any(axis=2)
+    beaten = (errors + rounding(study) / 2 < -1e-4 * np.maximum(np.abs(f_opt), 1)[:, None]).any(
+        axis=2
+    )
     for row in np.flatnonzero(beaten.any(axis=1) & study["source"].values.astype(bool)):
         yield (
             f"{labels(study, 'algorithm')[row]} beats the known optimum of "
@@ -137,13 +151,16 @@ def comparisons(study: xr.Dataset, reference: str | None = None) -> list[Section
         ", which has the best mean rank." * (not reference) or "."
     )
     ranking = "Ranked on each problem by the median trial; 1 is best."
+    if np.isinf(costs(study)).any():
+        ranking += f" {FAILURE_RULE}"
     across = []
     if problems > 1:
         across.append(
             Section(
                 "Wilcoxon's signed-rank test across problems",
                 statistics.signed_rank(study, chosen),
-                f"{named} r_plus sums the ranks of the problems where its median is better.",
+                f"{named} Problems are ranked by the difference of the medians, and r_plus sums "
+                "the ranks of those where the reference is better.",
             )
         )
     if problems > 1 and count > 2:
@@ -198,14 +215,9 @@ def sections(study: xr.Dataset, reference: str | None = None) -> list[Section]:
 def settings(study: xr.Dataset) -> pd.DataFrame:
     """Each algorithm's title and options, as text."""
     study = on_grid(study)
-    dims = sorted(set(study["dim"].values.tolist()))
-    stored = [entry.get("settings", {}) for entry in entries(study, "algorithm").values()]
-    problems = entries(study, "problem").values()
-    if all(problem.get("settings", {}).get("eq_tol") is None for problem in problems):
-        stored = list(map(without_repair, stored))
     described = [
-        f"results from {source}" if source else _options(own, dims)
-        for own, source in zip(stored, study["source"].values, strict=True)
+        f"results from {source}" if source else _options(own)
+        for own, source in zip(options_used(study).values(), study["source"].values, strict=True)
     ]
     return pd.DataFrame(
         {"title": study["title"].values, "settings": described},
@@ -213,22 +225,13 @@ def settings(study: xr.Dataset) -> pd.DataFrame:
     )
 
 
-def _options(stored: dict[str, Any], dims: list[int]) -> str:
-    options = {k: v for k, v in stored.items() if k not in ("name", "source")}
-    if options.get("penalty") is None:
-        options.pop("penalty", None)
-    if stored.get("name") in registry.ENTRIES and options.get("pop_size", 0) is None:
-        whole = {name: value for name, value in options.items() if isinstance(value, int)}
-        sizes = {dim: registry.get(stored["name"], **whole).population_size(dim) for dim in dims}
-        options["pop_size"] = " / ".join(
-            f"{size} in {dim}-D" if len(dims) > 1 else str(size) for dim, size in sizes.items()
-        )
-    return ", ".join(f"{name} = {_option(value, dims)}" for name, value in options.items())
+def _options(options: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {_option(value)}" for key, value in options.items() if key != "name")
 
 
-def _option(value: Any, dims: list[int]) -> str:
+def _option(value: Any) -> str:
     if isinstance(value, dict) and "name" in value:
-        return f"{value['name']} ({_options(value, dims)})"
+        return f"{value['name']} ({_options(value)})"
     if isinstance(value, dict):
         # The manifest holds no name for a schedule or an optimizer, only a description.
         return f"a custom {next(iter(value), 'value')}"

@@ -10,16 +10,8 @@ import xarray as xr
 from scipy import stats
 
 from jaxopt_swarm.drivers.result import Status
-from jaxopt_swarm.studies.analysis.costs import (
-    costs,
-    labels,
-    on_grid,
-    pick,
-    quantiles,
-    rank_pairs,
-    signs,
-    trial_ranks,
-)
+from jaxopt_swarm.studies.analysis.costs import costs, labels, on_grid, pick, signs
+from jaxopt_swarm.studies.analysis.pairs import Pairs
 
 _RESAMPLES = 1999
 _RESAMPLED_AT_ONCE = 2**22
@@ -97,34 +89,20 @@ def summary(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["problem", "algorithm"])
 
 
-def typical_costs(study: xr.Dataset, by: str) -> np.ndarray:
-    """The median or mean cost of each algorithm on each problem; NaN where no trial has run."""
-    if by not in ("median", "mean"):
-        raise ValueError(f"by must be 'median' or 'mean', got {by!r}.")
-    cost = costs(study)
-    median = quantiles(cost, [0.5])[0]
-    if by == "median":
-        return median
-    # Sum around the median, so that equal trials have exactly that mean, however many they are.
-    centre = np.where(np.isfinite(median), median, 0)
-    count = np.sum(~np.isnan(cost), axis=2)
-    return centre + np.nansum(cost - centre[..., None], axis=2) / np.where(count, count, np.nan)
-
-
 def ranks(study: xr.Dataset, *, by: str = "median") -> pd.DataFrame:
     """Each algorithm's rank on each problem, from 1; ties share the average.
 
-    `by` is "median" or "mean". A failed trial counts as infinitely bad; where that makes the
-    statistic infinite, the trials' own ranks decide. A problem that some algorithm has not run is
-    left out.
+    Algorithms are ranked by how many rivals they beat, less how many beat them. Of two, the better
+    has the better "median" or "mean", as `by` says. But if either has a failed trial, it is the one
+    whose trials beat the other's more often than they lose, as in `compare`. A problem that some
+    algorithm has not run is left out.
     """
     study = on_grid(study)
-    level = typical_costs(study, by)
-    whole = ~np.isnan(level).any(axis=0)
-    level, standing = level[:, whole], trial_ranks(study)[:, whole]
-    among_failures = np.where(np.isinf(level), np.nanmean(standing, axis=2), 0)
+    pairs = Pairs(study)
+    levels, whole = pairs.levels(by), pairs.counts.all(axis=0)
+    net_wins = np.array([pairs.leads(row, levels)[0].sum(0) for row in range(len(pairs.counts))])
     return pd.DataFrame(
-        list(map(rank_pairs, level.T, among_failures.T)),
+        stats.rankdata(-net_wins, axis=0).T[whole],
         index=pd.Index(np.array(labels(study, "problem"))[whole], name="problem"),
         columns=pd.Index(labels(study, "algorithm"), name="algorithm"),
     )
@@ -188,11 +166,11 @@ def compare(
     study = on_grid(study)
     names = labels(study, "algorithm")
     first = names.index(reference_of(study, reference))
-    standing, rows = trial_ranks(study), []
+    pairs, rows = Pairs(study), []
     for column, problem in enumerate(labels(study, "problem")):
-        samples = [trials[~np.isnan(trials)] for trials in standing[:, column]]
-        others = [i for i, s in enumerate(samples) if i != first and s.size and samples[first].size]
-        tests = [_rank_sum(samples[i], samples[first]) for i in others]
+        ran = pairs.counts[:, column] > 0
+        others = [i for i in range(len(names)) if i != first and ran[i] and ran[first]]
+        tests = [_rank_sum(*pairs.standings(i, first, column)) for i in others]
         adjusted = holm(np.array([p_value for p_value, _ in tests]))
         for i, (p_value, effect), p_holm in zip(others, tests, adjusted, strict=True):
             outcome = _outcome(p_holm < alpha, effect > 0.5)
@@ -223,20 +201,21 @@ def signed_rank(
 ) -> pd.DataFrame:
     """Wilcoxon's two-sided signed-rank test across problems, of `reference` against each rival.
 
-    A problem's difference is that of the two medians, or means, so problems with large values
-    weigh most. A failed median or mean is infinitely bad. Problems on which the two are equal, or
-    which one has not run, are dropped; `problems` counts the rest. `r_plus` sums the ranks of those
-    where the reference is better. Holm's correction is over the rows, and `outcome` is from the
-    reference's side.
+    A problem's difference is that of the two medians, or means, of the feasible trials, so problems
+    with large values weigh most. Which of the two is better there is decided as in `ranks`.
+    Problems on which they are equal, or which one has not run, are dropped; `problems` counts the
+    rest. `r_plus` sums the ranks of those where the reference is better. Holm's correction is over
+    the rows, and `outcome` is from the reference's side.
     """
     study = on_grid(study)
-    level = dict(zip(labels(study, "algorithm"), typical_costs(study, by), strict=True))
+    names, pairs, rows = labels(study, "algorithm"), Pairs(study), []
     reference = reference_of(study, reference, by)
-    own, rows = level.pop(reference), []
-    for name, other in level.items():
-        differs = (other < own) | (other > own)
-        gains = other[differs] - own[differs]
-        signed = np.sign(gains) * stats.rankdata(np.abs(gains))
+    leads = pairs.leads(names.index(reference), pairs.levels(by))
+    for name, ahead, gaps in zip(names, *leads, strict=True):
+        if name == reference:
+            continue
+        differs = np.abs(ahead) == 1
+        signed = ahead[differs] * stats.rankdata(gaps[differs])
         p_value = float(stats.wilcoxon(signed).pvalue) if signed.size > 1 else 1.0
         sums = signed[signed > 0].sum(), np.abs(signed[signed < 0]).sum()
         rows.append((reference, name, signed.size, *sums, p_value))

@@ -5,7 +5,6 @@ import html
 import io
 import numbers
 import re
-import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,33 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxopt_swarm.base.checks import resolve
+from jaxopt_swarm.studies.analysis.latex import latex_text
 
 STYLES = ("terminal", "markdown", "latex", "csv", "html")
-_SMALL_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega"
-)
-_CAPITAL_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _FORMULA = re.compile(r"['\s]*[-=+@]")
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After the \\ that ends a row, LaTeX would read these two as options of that command.
-    "[": "{[}",
-    "*": "{*}",
-    **{character: "\\" + character for character in "&%$#_{}"},
-    # pdfLaTeX prints Greek letters only in math mode, and names such as (mu, lambda)-ES use them.
-    **{
-        unicodedata.lookup(f"GREEK {size} LETTER {name.replace('mbda', 'mda')}"): rf"$\{name}$"
-        for size, names in (("SMALL", _SMALL_GREEK), ("CAPITAL", _CAPITAL_GREEK))
-        for name in names.split()
-    },
-    "\N{MINUS SIGN}": "$-$",
-}
 
 
 def table(frame: pd.DataFrame | pd.Series, style: str = "terminal", *, digits: int = 6) -> str:
@@ -67,11 +43,6 @@ def csv_cell(value: Any) -> Any:
 
 def from_csv_cell(text: str) -> str:
     return text.removeprefix("'") if _FORMULA.match(text) else text
-
-
-def latex_text(text: str) -> str:
-    """Escape text, so that LaTeX prints it as it is."""
-    return _one_line(unicodedata.normalize("NFC", text)).translate(str.maketrans(_LATEX))
 
 
 def latex_tabular(columns: str, *blocks: Iterable[Iterable[str]]) -> str:

@@ -79,7 +79,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
     assert all(
         link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page)
     )
-    for caution in ("centre of its box", "5 trials found no feasible", "2 trials have not run"):
+    for caution in ("centre of its box", "5 of the trials found no", "2 trials have not run"):
         assert caution in page
     lone = js.stats.report(study_of([[[1.0]]]), tmp_path / "lone.html").read_text()
     assert "centre of its box" not in lone

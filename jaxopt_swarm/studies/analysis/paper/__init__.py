@@ -1,19 +1,22 @@
 """A study as the experiment section of a manuscript: LaTeX tables, PDF figures and BibTeX."""
 
 import hashlib
+import re
+import warnings
 from pathlib import Path
 
 import xarray as xr
 
 from jaxopt_swarm.base.checks import whole_number
 from jaxopt_swarm.base.files import PathLike, replacing
+from jaxopt_swarm.studies.analysis import latex
 from jaxopt_swarm.studies.analysis.paper import citations, figures, methods, tables
 from jaxopt_swarm.studies.analysis.paper.draft import SIGNATURE, Draft
 
 _SAMPLE = r"""\documentclass[twocolumn]{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{booktabs,graphicx}
-\begin{document}
+%s\begin{document}
 \section{Experiments}
 %s
 \bibliographystyle{plain}
@@ -40,20 +43,27 @@ def paper(
     draft = Draft.of(study, reference, whole_number("digits", digits, 1))
     drawn = figures.draw(draft)
     parts = {
-        "methods": methods.paragraph(draft),
         "settings": tables.settings(draft),
         "results": tables.results(draft),
         "p_values": tables.p_values(draft),
         "across_problems": tables.across_problems(draft),
-        "figures": "\n".join(figure.latex for figure in drawn),
     }
+    parts = {"methods": methods.paragraph(draft, "".join(parts.values())), **parts}
+    parts["figures"] = "\n".join(figure.latex for figure in drawn)
     # LaTeX fails when too many floats wait for a place, and \clearpage places them.
     body = "\n".join(
         rf"\input{{{name}}}" + r"\clearpage" * (text.count(r"\caption") > 8)
         for name, text in parts.items()
     )
     texts = {f"{name}.tex": text for name, text in parts.items()}
-    texts["sample.tex"] = _SAMPLE % body
+    foreign = latex.unprintable(re.sub(r"(?m)^%.*", "", "".join(parts.values())))
+    if foreign:
+        warnings.warn(
+            f"pdfLaTeX needs a package to print {' '.join(foreign)}, so sample.tex shows "
+            "stand-ins. Use XeLaTeX with a font that has them, or other labels.",
+            stacklevel=2,
+        )
+    texts["sample.tex"] = _SAMPLE % (latex.stand_ins(foreign), body)
     texts["references.bib"] = citations.bibliography(parts["methods"])
     files = {name: _signed(text.encode()) for name, text in texts.items()}
     files.update({figure.name: figure.pdf for figure in drawn})

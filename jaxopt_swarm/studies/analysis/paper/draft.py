@@ -1,7 +1,7 @@
 """What the parts of a manuscript share: the study, the printed names, and the reference."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,8 +9,15 @@ import xarray as xr
 
 from jaxopt_swarm.algorithms import registry
 from jaxopt_swarm.studies.analysis import overview, statistics
-from jaxopt_swarm.studies.analysis.costs import entries, labels, marked_labels, on_grid
-from jaxopt_swarm.studies.analysis.tables import latex_text
+from jaxopt_swarm.studies.analysis.costs import (
+    entries,
+    labels,
+    marked_labels,
+    on_grid,
+    reported_as_errors,
+)
+from jaxopt_swarm.studies.analysis.latex import latex_text
+from jaxopt_swarm.studies.analysis.paper.settings import label_in_words
 from jaxopt_swarm.studies.origins import is_cec, suite_and_number
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
@@ -67,6 +74,23 @@ class Draft(NamedTuple):
     def others(self) -> list[str]:
         return list(self.algorithms)[1:]
 
+    def problem_names(self, chosen: Iterable[str]) -> str:
+        """A list of problems, as LaTeX."""
+        return listed([latex_text(self.problems[label]) for label in chosen])
+
+    @property
+    def error_problems(self) -> str:
+        """Words for the problems that are reported as errors; empty if there are none."""
+        origins = self.study["origin"].values[reported_as_errors(self.study)]
+        years = sorted({str(suite_and_number(origin)[0])[-4:] for origin in origins})
+        return f"CEC {listed(years)} functions" * bool(years)
+
+    @property
+    def common_problems(self) -> str:
+        """Words for the problems that ranks cover; empty if they cover all."""
+        partial = self.ranked < len(self.problems)
+        return f"the {counted(self.ranked, 'problem')} that every algorithm has run" * partial
+
     @property
     def remarks(self) -> str:
         """The study's cautions, as comments for the author."""
@@ -85,9 +109,10 @@ def _algorithm_names(study: xr.Dataset) -> list[str]:
         entries(study, "algorithm").values(), marked_labels(study), strict=True
     ):
         name = entry.get("settings", {}).get("name")
-        if name in registry.ENTRIES and re.match(rf"{name}($| ?\()", label):
+        if name and re.match(rf"{re.escape(name)}($| ?\()", label):
             options = re.sub(r"^\(", " (", label.removeprefix(name))
-            label = _PRINTED_NAMES.get(name, name.upper()) + options
+            printed = _PRINTED_NAMES.get(name, name.upper()) if name in registry.ENTRIES else name
+            label = printed + label_in_words(options)
         names.append(label)
     return names
 
@@ -106,6 +131,10 @@ def split_evenly(items: Sequence[Any], most: int) -> list[list[Any]]:
     """Split into as few parts of at most `most` items as possible, of nearly equal length."""
     count = max(-(-len(items) // most), 1)
     return [[items[i] for i in part] for part in np.array_split(np.arange(len(items)), count)]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
 
 
 def listed(words: Sequence[str]) -> str:

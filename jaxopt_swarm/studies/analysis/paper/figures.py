@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, NullLocator
 
-from jaxopt_swarm.studies.analysis.costs import reported_as_errors
+from jaxopt_swarm.studies.analysis.costs import noisy_problems
 from jaxopt_swarm.studies.analysis.paper.draft import (
     BY,
     SIGNATURE,
@@ -22,13 +22,14 @@ from jaxopt_swarm.studies.analysis.paper.draft import (
     split_evenly,
 )
 from jaxopt_swarm.studies.analysis.plots import curves, rankings, style
+from jaxopt_swarm.studies.analysis.statistics import friedman
 
 # In inches: the width of a column of an IEEE or Elsevier page, and a figure's greatest height.
 _WIDTH, _HEIGHT = 3.45, 7.6
 _PANEL_HEIGHT, _LINE_HEIGHT = 1.3, 0.115
 _STYLE: Any = {
     "font.size": 7,
-    "font.family": "STIXGeneral",
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
     "mathtext.fontset": "stix",
     "axes.titlesize": 7.5,
     "axes.titlepad": 3,
@@ -72,9 +73,8 @@ def _name(text: str, width: int) -> str:
 
 
 def _floor(draft: Draft) -> str:
-    return " CEC errors below $10^{-8}$ are drawn at 0." * bool(
-        reported_as_errors(draft.study).any()
-    )
+    words = f" On the {draft.error_problems}, errors below $10^{{-8}}$ are drawn at 0."
+    return words * bool(draft.error_problems)
 
 
 def _grids(
@@ -136,6 +136,13 @@ def _convergence(draft: Draft) -> Iterator[PdfFigure]:
         draft, panel, _PANEL_HEIGHT, 0.1 + 1.2 * _LINE_HEIGHT * math.ceil(lines / legend_columns)
     )
     caption = "The median of the best result so far, over the evaluations spent." + _floor(draft)
+    if np.isnan(study.curve_f.values[study.curve_evals.values > 0]).any():
+        caption += " A curve begins once most trials have a feasible point."
+    if measured := noisy_problems(study)[0]:
+        caption += (
+            f" On {draft.problem_names(measured)} it is the best single evaluation, until the "
+            "final measurement replaces it."
+        )
     if len(rows) < len(draft.algorithms):
         caption += " Algorithms without recorded curves are left out."
     for part, figure in enumerate(figures):
@@ -181,7 +188,7 @@ def _boxes(draft: Draft) -> Iterator[PdfFigure]:
     figures = _grids(draft, panel, 0.65 + _LINE_HEIGHT * lines)
     caption = (
         "The final results of the feasible trials: medians, quartiles, and whiskers that reach at "
-        "most 1.5 times the box's length." + _floor(draft)
+        "most 1.5 interquartile ranges." + _floor(draft)
     )
     for part, figure in enumerate(figures):
         yield _saved(figure, "boxes", caption, part, len(figures))
@@ -197,14 +204,22 @@ def _ranks(draft: Draft) -> Iterator[PdfFigure]:
     named = draft.study.assign_coords(algorithm=names, title=("algorithm", [""] * count))
     figure = Figure(layout="constrained")
     ax = rankings.critical_difference(named, by=BY, ax=figure.add_subplot())
-    verdict = ax.get_title().removeprefix("mean rank; ").replace("p =", "$p$ =")
     ax.set_title("")
     for line in ax.lines:
         line.set(color="black", linewidth=0.55 * line.get_linewidth())
     ax.locator_params("x", nbins=8)
     figure.set_size_inches(_WIDTH, 0.45 + 1.15 * _LINE_HEIGHT * lines * max(ax.get_ylim()))
+    test = friedman(draft.study, by=BY)
     caption = (
-        "Mean ranks; 1 is best. A bar joins algorithms that Nemenyi's test, which compares all "
-        rf"pairs, does not tell apart at 5\% ({verdict})."
+        f"Mean ranks{f' on {draft.common_problems}' * bool(draft.common_problems)}; 1 is best. "
     )
+    if test.p_value < 0.05:
+        caption += (
+            "A bar joins algorithms that Nemenyi's test, which compares all pairs, does not tell "
+            rf"apart at 5\% (critical difference {test.critical_difference:.2f})."
+        )
+    else:
+        caption += (
+            f"One bar joins all, as Friedman's test finds no difference ($p$ = {test.p_value:.2g})."
+        )
     yield _saved(figure, "ranks", caption)

@@ -1,36 +1,55 @@
-"""Writing a manuscript's paragraph of methods from what the study recorded."""
+"""Writing a manuscript's methods from what the study recorded."""
 
+import collections
 import re
 import textwrap
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxopt_swarm.studies.analysis.costs import entries, manifest, reported_as_errors
+from jaxopt_swarm.core.search.noise import RESERVED_SHARE
+from jaxopt_swarm.studies.analysis.costs import (
+    costs,
+    entries,
+    manifest,
+    noisy_problems,
+    reported_as_errors,
+    rounding,
+    spending_ratio,
+)
+from jaxopt_swarm.studies.analysis.latex import latex_text
+from jaxopt_swarm.studies.analysis.options import options_used
+from jaxopt_swarm.studies.analysis.pairs import FAILURE_RULE
 from jaxopt_swarm.studies.analysis.paper import citations
-from jaxopt_swarm.studies.analysis.paper.draft import Draft, listed
-from jaxopt_swarm.studies.analysis.tables import latex_text
+from jaxopt_swarm.studies.analysis.paper.draft import Draft, counted, listed
+from jaxopt_swarm.studies.analysis.paper.settings import number
 from jaxopt_swarm.studies.origins import is_moved, suite_and_number
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
 _PRECISIONS = {"float32": "single precision", "float64": "double precision"}
 
 
-def paragraph(draft: Draft) -> str:
-    sentences = [_subject(draft), *_runs(draft), *_tests(draft)]
+def paragraph(draft: Draft, tables: str) -> str:
+    """`tables` is the LaTeX of all the tables, so that each part of one can be cited."""
+    runs = [_subject(draft), *_own_runs(draft, tables), *_other_runs(draft)]
+    analysis = [*_what_is_reported(draft), *_tests(draft, tables)]
     # LaTeX reads a line break as a space, so none may fall within a word.
-    lines = textwrap.wrap(" ".join(sentences), 100, break_long_words=False, break_on_hyphens=False)
-    return draft.remarks + "\n".join(lines) + "\n"
+    wrapper = textwrap.TextWrapper(100, break_long_words=False, break_on_hyphens=False)
+    return draft.remarks + "\n\n".join(wrapper.fill(" ".join(s)) for s in (runs, analysis)) + "\n"
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + "s" * (count != 1)
+def _cited(tables: str, *names: str) -> str:
+    """A reference to these tables, which must follow one another, with all their parts."""
+    found = re.findall(rf"\\label\{{(tab:(?:{'|'.join(names)})(?:-\d+)?)\}}", tables)
+    first, *rest = (rf"\ref{{{label}}}" for label in found)
+    return f"Tables~{first} {'to' if rest[1:] else 'and'}~{rest[-1]}" if rest else f"Table~{first}"
 
 
 def _span(counts: Iterable[int], noun: str) -> str:
     low, high = min(counts := list(counts)), max(counts)
-    return f"{low:,} to " * (low < high) + _counted(high, noun)
+    return f"{low:,} to " * (low < high) + counted(high, noun)
 
 
 def _subject(draft: Draft) -> str:
@@ -40,13 +59,12 @@ def _subject(draft: Draft) -> str:
         for label, entry in entries(study, "algorithm").items()
     ]
     # A function that runs in several dimensions counts once.
-    stems = (re.sub(r"_\d+d$", "", label) for label in draft.problems)
-    origins = dict(zip(stems, study["origin"].values, strict=True)).values()
+    origins = dict(zip(_stems(draft), study["origin"].values, strict=True)).values()
     suites = [suite_and_number(origin)[0] for origin in origins]
     groups = []
     for suite in dict.fromkeys(suites):
         noun, keys = citations.SUITES.get(suite or "", ("other " * any(suites) + "problem", ()))
-        groups.append(_counted(suites.count(suite), noun) + citations.cite(keys))
+        groups.append(counted(suites.count(suite), noun) + citations.cite(keys))
     text = f"We {'compare' if draft.others else 'run'} {listed(algorithms)} on {listed(groups)}"
     dims = sorted(set(study["dim"].values.tolist()))
     if all(dims):
@@ -54,7 +72,7 @@ def _subject(draft: Draft) -> str:
         text += f", in {few if len(dims) < 5 else _span(dims, 'dimension')}"
     if moved := sum(map(is_moved, origins)):
         text += f"; {moved} of them {'is' if moved == 1 else 'are'} shifted or rotated at random"
-    return text + r". Table~\ref{tab:settings} gives the settings."
+    return text + "."
 
 
 def _trials(study: xr.Dataset) -> str:
@@ -64,56 +82,125 @@ def _trials(study: xr.Dataset) -> str:
 
 def _budget(study: xr.Dataset) -> str:
     limits = [("steps", "step"), ("max_evals", "evaluation")]
-    stated = [_counted(int(study.attrs[key]), noun) for key, noun in limits if key in study.attrs]
+    stated = [counted(int(study.attrs[key]), noun) for key, noun in limits if key in study.attrs]
     if "budget" in study.coords:
-        dims, budgets = study["dim"].values, study["budget"].values
+        dims = study["dim"].values
+        budgets = np.broadcast_to(study["budget"].values, dims.shape)
         each = [
             f"{evals:,} evaluations in {_span(dims[budgets == evals].tolist(), 'dimension')}"
             for evals in np.unique(budgets)
         ]
-        return f"A trial had the competition's budget: {listed(each)}."
+        early = ", and stopped early once its error counted as zero" * bool(
+            reported_as_errors(study).any()
+        )
+        return f"A trial had the competition's budget of {listed(each)}{early}."
     spent = _span(study.evals.values[study.status.values != NOT_RUN].tolist(), "evaluation")
     budget = " or ".join(stated) + ", whichever ran out first" * (len(stated) > 1)
     return f"A trial had a budget of {budget}" + f", and spent {spent}" * (spent != budget) + "."
 
 
-def _runs(draft: Draft) -> Iterator[str]:
-    study, sources = draft.study, draft.study["source"].values.astype(bool)
-    own, attrs = study.isel(algorithm=~sources), study.attrs
-    if not sources.all():
-        yield (
-            f"{'In our own runs, each' if sources.any() else 'Each'} algorithm had {_trials(own)} "
-            f"on each problem. {_budget(own)}"
+def _own_runs(draft: Draft, tables: str) -> Iterator[str]:
+    imported = draft.study["source"].values != ""
+    if imported.all():
+        return
+    own, attrs = draft.study.isel(algorithm=~imported), draft.study.attrs
+    whole = (own.status != NOT_RUN).any("trial").all()
+    yield (
+        f"{'In our own runs, each' if imported.any() else 'Each'} algorithm had {_trials(own)} on "
+        f"each problem{'' if whole else ' that it ran'}, with the settings in "
+        f"{_cited(tables, 'settings')}. {_budget(own)}"
+    )
+    yield f"The trial's number and the seed, {attrs['seed']}, fix an algorithm's random numbers."
+    systems = [
+        "jaxopt\\_swarm {jaxopt_swarm}, JAX {jax} and Python {python} on {device}".format(
+            **{name: latex_text(value) for name, value in {**e, "device": _device(e)}.items()}
         )
+        for e in manifest(own).get("environments", [])
+        if e
+    ]
+    yield (
+        f"The runs used {_PRECISIONS[attrs['dtype']]}"
+        + f", with {'; and in part '.join(dict.fromkeys(systems))}" * bool(systems)
+        + "."
+    )
+    problems = [entry.get("settings", {}) for entry in entries(own, "problem").values()]
+    if tolerances := sorted({problem.get("eq_tol") for problem in problems} - {None}):
+        within = " or ".join(latex_text(number(tolerance)) for tolerance in tolerances)
+        yield f"An equality counts as met within {within}{', by problem' * (len(tolerances) > 1)}."
+    if any(map(_repairs, options_used(own).values())):
         yield (
-            f"The random numbers of a trial are fixed by its number and the seed, {attrs['seed']}."
+            "Where the settings have a gradient repair, it uses the constraints' derivatives to "
+            "move infeasible points, and the points that it tries count as evaluations."
         )
-        used = manifest(study).get("environments", [])
-        systems = [
-            "jaxopt\\_swarm {jaxopt_swarm}, JAX {jax} and Python {python} on {device}".format(
-                **{name: latex_text(value) for name, value in {**e, "device": _device(e)}.items()}
-            )
-            for e in used
-            if e
-        ]
+    measured, lucky = noisy_problems(own)
+    if measured:
         yield (
-            f"The runs used {_PRECISIONS[attrs['dtype']]}"
-            + f", with {'; and in part '.join(dict.fromkeys(systems))}" * bool(systems)
-            + "."
+            f"Our result on the noisy {draft.problem_names(measured)} is the mean of fresh "
+            f"evaluations at a trial's chosen point; about {100 * RESERVED_SHARE:g}\\% of the "
+            "budget is kept for choosing and measuring it."
         )
-    if sources.any():
-        names = [draft.name(label) for label in study.algorithm.values[sources]]
+    if lucky:
         yield (
-            f"The results of {listed(names)} were obtained separately, with "
-            f"{_trials(study.isel(algorithm=sources))} on a problem."
+            f"Our result on the noisy {draft.problem_names(lucky)} is the best single evaluation, "
+            "which tends to be better than that point's mean."
         )
-    if reported_as_errors(study).any():
+
+
+def _repairs(options: dict[str, Any]) -> bool:
+    inner = (value for value in options.values() if isinstance(value, dict))
+    return bool(options.get("gradient_repair")) or any(map(_repairs, inner))
+
+
+def _other_runs(draft: Draft) -> Iterator[str]:
+    """Results that were imported, and whatever else makes the comparison uneven."""
+    study, alike = draft.study, collections.defaultdict(list)
+    for label in study.algorithm.values[study["source"].values != ""]:
+        theirs = study.sel(algorithm=[label])
+        evals = theirs.evals.values[theirs.status.values != NOT_RUN]
+        spent = _span(evals.tolist(), "evaluation") if evals.all() else "an unrecorded budget"
+        alike[f"{_trials(theirs)} on a problem, each with {spent}"].append(draft.name(label))
+    for facts, names in alike.items():
+        yield f"The results of {listed(names)} were obtained separately, from {facts}."
+    if ratio := spending_ratio(study):
         yield (
-            "On the CEC functions we report the error, which is the best value found less the "
-            "optimum, and count errors below $10^{-8}$ as zero."
+            "The algorithms did not spend equal numbers of evaluations: on the same problem, their "
+            f"averages differ by a factor of up to {ratio:.1f}."
         )
-    if np.any((study.status != NOT_RUN) & ~study.feasible):
-        yield "Trials that found no feasible point rank last, in order of their violation."
+    covered = (study.status != NOT_RUN).any("trial").sum("problem").values
+    total = len(draft.problems)
+    for count in np.unique(covered[covered < total]):
+        names = [draft.name(label) for label in study.algorithm.values[covered == count]]
+        yield (
+            f"{listed(names)} {'have' if names[1:] else 'has'} results on only {count} of the "
+            f"{total} problems{', counting each dimension apart' * _has_repeats(draft)}."
+        )
+
+
+def _has_repeats(draft: Draft) -> bool:
+    return len(set(_stems(draft))) < len(draft.problems)
+
+
+def _stems(draft: Draft) -> list[str]:
+    return [re.sub(r"_\d+d$", "", label) for label in draft.problems]
+
+
+def _what_is_reported(draft: Draft) -> Iterator[str]:
+    if draft.error_problems:
+        yield (
+            f"On the {draft.error_problems} we report the error, which is the best value found "
+            "less the optimum, and count errors below $10^{-8}$ as zero."
+        )
+    if np.isinf(costs(draft.study)).any():
+        yield (
+            "A trial fails if it finds no feasible point with a finite value. Means leave such "
+            "trials out. In tests they follow all others, in order of their violation, and those "
+            f"with no finite value come last. {FAILURE_RULE * bool(draft.others)}"
+        )
+    if draft.others and rounding(draft.study).any():
+        yield (
+            "Results obtained separately are compared at the precision to which they were given: "
+            "a value that would round to one of them ties with it."
+        )
 
 
 def _device(environment: dict[str, str]) -> str:
@@ -123,29 +210,32 @@ def _device(environment: dict[str, str]) -> str:
     return f"a CPU ({architecture})" if platform == "cpu" else f"a {platform.upper()} ({kind})"
 
 
-def _tests(draft: Draft) -> Iterator[str]:
+def _tests(draft: Draft, tables: str) -> Iterator[str]:
     if not draft.others:
-        yield r"Table~\ref{tab:results} gives the results."
+        yield f"The results are in {_cited(tables, 'results')}."
         return
     yield (
         f"The reference is {draft.name(draft.reference)}"
-        + ", chosen after the runs for having the best mean rank" * (not draft.was_chosen)
+        + ", chosen after the runs because no other has a better mean rank" * (not draft.was_chosen)
         + "."
     )
+    scope = "On each problem it is compared with every other algorithm"
+    if draft.common_problems:
+        scope = "It is compared with each other algorithm, on the problems that both have run,"
     yield (
-        "On each problem it is compared with every other algorithm by Wilcoxon's rank-sum test, "
-        rf"with Holm's correction{citations.cite(['holm1979'])} over that problem's comparisons "
-        r"(Tables~\ref{tab:results} and~\ref{tab:p-values})."
+        f"{scope} by Wilcoxon's rank-sum test, with Holm's correction"
+        f"{citations.cite(['holm1979'])} over one problem's comparisons "
+        f"({_cited(tables, 'results', 'p-values')})."
     )
     if draft.ranked > 1:
         yield (
-            r"Across problems, the means are compared by Wilcoxon's signed-rank test "
-            r"(Table~\ref{tab:signed-rank})"
-            + (
-                ", and their ranks by Friedman's test, followed by Holm's procedure with the "
-                r"reference as control (Table~\ref{tab:holm})"
-            )
-            * (len(draft.others) > 1)
-            + rf", after Dem\v{{s}}ar{citations.cite(['demsar2006'])}."
+            rf"Across problems we follow Dem\v{{s}}ar{citations.cite(['demsar2006'])}, and apply "
+            f"Wilcoxon's signed-rank test to the means ({_cited(tables, 'signed-rank')})."
+        )
+    if draft.ranked > 1 and len(draft.others) > 1:
+        yield (
+            f"The ranks{f' on {draft.common_problems}' * bool(draft.common_problems)} are compared "
+            "by Friedman's test, followed by Holm's procedure with the reference as control "
+            f"({_cited(tables, 'holm')})."
         )
     yield r"All these tests are at the 5\% level, and those of pairs are two-sided."

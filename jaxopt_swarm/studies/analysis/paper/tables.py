@@ -3,21 +3,26 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxopt_swarm.studies.analysis import overview, statistics
-from jaxopt_swarm.studies.analysis.costs import reported_as_errors
+from jaxopt_swarm.studies.analysis.costs import reported_as_errors, rounding
+from jaxopt_swarm.studies.analysis.latex import latex_text
+from jaxopt_swarm.studies.analysis.options import options_used
+from jaxopt_swarm.studies.analysis.pairs import Pairs, gaps_from
 from jaxopt_swarm.studies.analysis.paper.draft import BY, Draft, latex_float, split_evenly
-from jaxopt_swarm.studies.analysis.tables import latex_tabular, latex_text
+from jaxopt_swarm.studies.analysis.paper.settings import in_words
+from jaxopt_swarm.studies.analysis.tables import latex_tabular
 
 # So many characters and rows of \scriptsize fit on a page that is 17 cm wide.
 _CHARACTERS, _ROWS = 135, 45
 _LONGEST_NAME, _SETTINGS_ROWS = 24, 16
 _SIGNS = {"win": "$+$", "tie": "$=$", "loss": "$-$"}
-_ABSENT = "--"
+# A dash would look like the sign of a loss.
+_ABSENT = "n/a"
 
 Row = list[str]
 
@@ -88,13 +93,13 @@ def _grid(
 
 
 def _leaders(draft: Draft) -> set[tuple[str, str]]:
-    """Pairs of a problem and an algorithm that is best on it, among those that have run it."""
-    study, found = draft.study, set()
-    for column, ran in enumerate(~np.isnan(statistics.typical_costs(study, BY).T)):
-        if ran.sum() > 1:
-            places = statistics.ranks(study.isel(algorithm=ran, problem=[column]), by=BY).iloc[0]
-            found |= {(places.name, name) for name in places.index[places == places.min()]}
-    return found
+    """Pairs of a problem and an algorithm whose mean no other mean beats."""
+    levels, problems = Pairs(draft.study).levels(BY), np.array(list(draft.problems), object)
+    return {
+        (problem, algorithm)
+        for row, algorithm in enumerate(draft.algorithms if draft.others else [])
+        for problem in problems[~(gaps_from(row, levels) < 0).any(axis=0)]
+    }
 
 
 def results(draft: Draft) -> str:
@@ -116,39 +121,47 @@ def results(draft: Draft) -> str:
             return text
         return f"{text} " + _SIGNS.get(outcomes.get((problem, algorithm)), r"\phantom{$+$}")
 
-    cec = reported_as_errors(study)
-    what = "final errors" if cec.all() or study.attrs.get("best_f") == "errors" else "final values"
-    if cec.any() and not cec.all():
-        what += " (errors for the CEC problems)"
-    caption = rf"Mean $\pm$ standard deviation of the {what}."
     foot = {}
     if draft.others:
-        caption += (
-            f" The best mean before rounding is bold. The reference, {draft.name(draft.reference)},"
-            " is significantly better ($+$), not significantly different ($=$) or significantly "
-            r"worse ($-$) by the rank-sum test at 5\% with Holm's correction."
-        )
         counts = statistics.win_tie_loss(study, draft.reference).droplevel(0)
         foot["/".join(_SIGNS.values())] = {
             name: "/".join(map(str, row)) for name, row in counts.iterrows()
         }
         means = statistics.mean_ranks(study, by=BY)
         foot["Mean rank"] = {n: _bold(f"{m:.2f}", m == means.min()) for n, m in means.items()}
-    if draft.ranked < len(draft.problems):
-        caption += f" Mean ranks cover the {draft.ranked} problems that all have run."
-    if study["maximize"].any():
-        caption += " Maximised: " + ", ".join(
-            latex_text(draft.problems[p]) for p in study.problem.values[study["maximize"].values]
-        )
-        caption += "."
-    if failures.any():
-        caption += (
-            " A superscript counts trials that found no feasible point. The mean leaves "
-            "them out, but ranks behind all means without one."
-        )
+    caption = " ".join(_results_caption(draft, failures.any()))
     return _grid(
         draft, "tab:results", caption, cell, 2 * draft.digits + 18, [draft.reference], foot
     )
+
+
+def _results_caption(draft: Draft, has_failures: bool) -> Iterator[str]:
+    study, what = draft.study, "values"
+    if reported_as_errors(study).all() or study.attrs.get("best_f") == "errors":
+        what = "errors"
+    elif draft.error_problems:
+        what += f" (errors for the {draft.error_problems})"
+    yield rf"Mean $\pm$ standard deviation of the final {what}."
+    if study["maximize"].any():
+        yield f"Maximised: {draft.problem_names(study.problem.values[study['maximize'].values])}."
+    if has_failures:
+        yield "A superscript counts failed trials, which the mean and deviation leave out."
+    if not draft.others:
+        return
+    yield "Each problem's best mean among all the algorithms is bold, as is the best mean rank."
+    yield "Means are compared before they are rounded for this table" + (
+        ", but at the precision of any results obtained separately." * bool(rounding(study).any())
+        or "."
+    )
+    yield (
+        f"The reference, {draft.name(draft.reference)}, is significantly better ($+$), not "
+        "significantly different ($=$) or significantly worse ($-$) by the rank-sum test at "
+        r"5\% with Holm's correction."
+    )
+    if has_failures:
+        yield "Where a trial failed, ranks follow the direction of that test, not the means."
+    if draft.common_problems:
+        yield f"Mean ranks cover {draft.common_problems}."
 
 
 def p_values(draft: Draft) -> str:
@@ -165,7 +178,8 @@ def p_values(draft: Draft) -> str:
     caption = (
         f"$p$-values of two-sided rank-sum tests against the reference, "
         f"{draft.name(draft.reference)}, with Holm's correction over the comparisons on each "
-        r"problem. Those below 0.05 are bold; $+$ means that the reference is better."
+        "problem. Those below 0.05 are bold; $+$ then means that the reference is better, and $-$ "
+        "that it is worse."
     )
     return _grid(draft, "tab:p-values", caption, cell, 14, [], {})
 
@@ -178,9 +192,10 @@ def across_problems(draft: Draft) -> str:
     text = _tests(
         draft,
         "tab:signed-rank",
-        f"Wilcoxon's signed-rank test of the reference, {reference}, against each algorithm, on "
-        "the means of the $n$ problems where they differ. $R^+$ sums the ranks of those where the "
-        "reference is better, and $+$ means that it is significantly so.",
+        f"Wilcoxon's signed-rank test of the reference, {reference}, against each algorithm, over "
+        "the $n$ problems where both have results and one is better. These are ranked by the "
+        "difference of the means. $R^+$ sums the ranks of those where the reference is better, and "
+        "$+$ means that it is significantly so after Holm's correction.",
         statistics.signed_rank(study, draft.reference, by=BY),
         {"problems": ("$n$", 0), "r_plus": ("$R^+$", 1), "r_minus": ("$R^-$", 1)},
     )
@@ -224,19 +239,28 @@ def _tests(
 
 
 def settings(draft: Draft) -> str:
-    def paragraph(text: str, share: float) -> str:
-        return rf"\parbox[t]{{{share}\linewidth}}{{\raggedright\strut {latex_text(text)}\strut}}"
+    """The table of the algorithms that ran here. Nothing is known of the others' settings."""
 
+    def paragraph(text: str, share: float) -> str:
+        latex = latex_text(text).replace(" = ", "~=~")
+        return rf"\parbox[t]{{{share}\linewidth}}{{\raggedright\strut {latex}\strut}}"
+
+    own = draft.study.isel(algorithm=draft.study["source"].values == "")
     body = [
         [
             paragraph(draft.algorithms[label], 0.15),
-            paragraph(row["title"], 0.2),
-            paragraph(row["settings"], 0.58).replace(" = ", "~=~"),
+            paragraph(title, 0.2),
+            paragraph(in_words(options), 0.58),
         ]
-        for label, row in overview.settings(draft.study).iterrows()
+        for (label, options), title in zip(
+            options_used(own).items(), own["title"].values, strict=True
+        )
     ]
-    head, caption = ["Algorithm", "Method", "Settings"], "The algorithms and their settings."
-    return _long("table*", "tab:settings", caption, "lll", head, body, _SETTINGS_ROWS)
+    head, caption = (
+        ["Algorithm", "Method", "Settings"],
+        "The algorithms that we ran, and their settings.",
+    )
+    return _long("table*", "tab:settings", caption, "lll", head, body, _SETTINGS_ROWS) * bool(body)
 
 
 def _long(

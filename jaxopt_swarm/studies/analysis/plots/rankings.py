@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxopt_swarm.studies.analysis.costs import on_grid
+from jaxopt_swarm.studies.analysis.costs import costs, on_grid
 from jaxopt_swarm.studies.analysis.plots import style
 from jaxopt_swarm.studies.analysis.statistics import friedman, ranks, signed_rank
 
@@ -29,7 +29,8 @@ def rank_heatmap(study: xr.Dataset, *, by: str = "median", ax: Axes | None = Non
     ax.set_yticks(
         range(len(cells)), [f"{n}  {m:.2f}" for n, m in zip(names, cells.mean(1), strict=True)]
     )
-    ax.set(title=f"rank by {by} value; 1 is best", ylabel="mean rank")
+    failures = ", or by trials if some failed" * bool(np.isinf(costs(on_grid(study))).any())
+    ax.set(title=f"rank by {by} value{failures}; 1 is best", ylabel="mean rank")
     if own_figure:
         style.fit_figure(ax)
     return ax
