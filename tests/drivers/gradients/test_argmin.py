@@ -123,3 +123,27 @@ def test_memory_does_not_depend_on_the_steps():
 def test_a_noisy_problem_is_refused():
     with pytest.raises(ValueError, match="noisy"):
         argmin(js.problems.get("quartic", 2))
+
+
+@pytest.mark.full
+def test_a_closure_is_reached_without_jit():
+    def solve(c):
+        problem = js.Problem(lambda x: (x[0] - 3 * c) ** 2, -2, 2, dim=1)
+        return js.argmin(js.RandomSearch(pop_size=30), problem, 0, steps=0)[0]
+
+    with jax.disable_jit():
+        np.testing.assert_allclose(jax.grad(solve)(0.1), 3, rtol=1e-5)
+
+
+@pytest.mark.full
+def test_arguments_of_every_kind_under_strict_promotion():
+    def cost(x, c, key, index, z):
+        return (x[0] - c[index] - z.real) ** 2 + (x[1] - jax.random.uniform(key)) ** 2
+
+    def solve(c, z):
+        args = (c, jax.random.key(0), 1, z)
+        return argmin(js.Problem(cost, -2, 2, dim=2, args=args, ineq=lambda x, *_: x[1]), 5)[0][0]
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        by_c, by_z = jax.jit(jax.grad(solve, (0, 1)))(jnp.array([0.1, 0.2]), 0.5 + 1j)
+    np.testing.assert_allclose([*by_c, by_z], [0, 1, 1], atol=1e-6)
