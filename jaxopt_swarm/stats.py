@@ -1,6 +1,7 @@
 """Statistics, tables, imports, exports and reports of a study."""
 
 from jaxopt_swarm.studies.analysis.complexity import complexity
+from jaxopt_swarm.studies.analysis.diversity import exploration
 from jaxopt_swarm.studies.analysis.export import to_csv, to_ioh
 from jaxopt_swarm.studies.analysis.importing import from_csv
 from jaxopt_swarm.studies.analysis.paper import paper
@@ -22,6 +23,7 @@ __all__ = [
     "compare",
     "competition_score",
     "complexity",
+    "exploration",
     "friedman",
     "from_csv",
     "mean_ranks",

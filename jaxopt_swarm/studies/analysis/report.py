@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxopt_swarm.base.files import PathLike, replacing
-from jaxopt_swarm.studies.analysis import overview, statistics
+from jaxopt_swarm.studies.analysis import diversity, overview, statistics
 from jaxopt_swarm.studies.analysis.costs import labels, on_grid
 from jaxopt_swarm.studies.analysis.plots import curves, rankings, style
 from jaxopt_swarm.studies.analysis.tables import table
@@ -60,11 +60,15 @@ def is_a_report(path: Path) -> bool:
 
 
 def _image(
-    plot: Callable[..., Any], size: tuple[float, float], *arguments: Any, projection: Any = None
+    plot: Callable[..., Any],
+    size: tuple[float, float],
+    *arguments: Any,
+    projection: Any = None,
+    **options: Any,
 ) -> str:
     """`size` is that of the axes, in inches. The image is enlarged to hold their labels."""
     figure, png = Figure(size), io.BytesIO()
-    ax = plot(*arguments, ax=figure.add_axes((0, 0, 1, 1), projection=projection))
+    ax = plot(*arguments, ax=figure.add_axes((0, 0, 1, 1), projection=projection), **options)
     style.fit_figure(ax)
     figure.savefig(png, format="png", dpi=120)
     source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
@@ -116,6 +120,9 @@ def _page(study: xr.Dataset, reference: str | None) -> Iterator[str]:
     links = (f'<a href="#p{index}">{escape(name)}</a>' for index, name in enumerate(names))
     _, summary, remark = overview.values(study)
     yield f"<h2>Problem by problem</h2><p>{_READING} {remark}</p>"
+    if has_diversity := "curve_diversity" in study:
+        summary = summary.join(diversity.exploration(study))
+        yield f"<p>{diversity.DIVERSITY} {diversity.EXPLORATION} Tables give both as means.</p>"
     tests = None
     if comparisons:
         reference = statistics.reference_of(study, reference)
@@ -128,6 +135,9 @@ def _page(study: xr.Dataset, reference: str | None) -> Iterator[str]:
         height = max(3.2, 0.22 * count)
         plots = [curves.convergence] * ("curve_f" in study) + [curves.boxes]
         yield _row(*(_image(plot, (4.8, height), study, name) for plot in plots))
+        if has_diversity:
+            plot, size = curves.diversity, (4.8, height)
+            yield _row(*(_image(plot, size, study, name, shares=s) for s in (False, True)))
         frame = summary.loc[name]
         if tests is not None and name in tests.index.get_level_values(0):
             frame = frame.join(tests.loc[name][["p_holm", "effect", "outcome"]]).fillna(

@@ -178,7 +178,7 @@ def test_every_algorithm_and_suite_has_its_sources():
     assert [name for name, (_, keys) in citations.SUITES.items() if not keys] == ["engineering"]
     lists = [*citations.ALGORITHMS.values(), *(keys for _, keys in citations.SUITES.values())]
     cited = {key for keys in lists for key in keys}
-    assert set(citations.known_entries()) == cited | {"holm1979", "demsar2006"}
+    assert set(citations.known_entries()) == cited | {"holm1979", "demsar2006", "hussain2019"}
 
 
 @pytest.mark.parametrize("name", js.algorithms.names())

@@ -64,7 +64,7 @@ def paper(
             stacklevel=2,
         )
     texts["sample.tex"] = _SAMPLE % (latex.stand_ins(foreign), body)
-    texts["references.bib"] = citations.bibliography(parts["methods"])
+    texts["references.bib"] = citations.bibliography(parts["methods"] + parts["figures"])
     files = {name: _signed(text.encode()) for name, text in texts.items()}
     files.update({figure.name: figure.pdf for figure in drawn})
     root = Path(folder).expanduser()

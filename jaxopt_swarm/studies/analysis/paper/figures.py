@@ -1,5 +1,6 @@
 """The figures of a manuscript: PDF files one column wide, which can be read in greyscale."""
 
+import functools
 import io
 import math
 import textwrap
@@ -14,6 +15,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, NullLocator
 
 from jaxopt_swarm.studies.analysis.costs import noisy_problems
+from jaxopt_swarm.studies.analysis.diversity import DIVERSITY, EXPLORATION
+from jaxopt_swarm.studies.analysis.paper.citations import cite
 from jaxopt_swarm.studies.analysis.paper.draft import (
     BY,
     SIGNATURE,
@@ -47,6 +50,8 @@ _COLOURS = ("black", "#0072b2", "#d55e00", "#007a5a", "#a0468c", "#8a6d00", "#55
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (4, 1, 1, 1)))
 _MARKERS = "os^vD<>Xp*h"
 
+Curves = dict[int, tuple[np.ndarray, np.ndarray]]  # evaluations and values, by algorithm
+
 
 class PdfFigure(NamedTuple):
     name: str
@@ -56,7 +61,7 @@ class PdfFigure(NamedTuple):
 
 def draw(draft: Draft) -> list[PdfFigure]:
     with matplotlib.style.context(["default", _STYLE]):
-        return [*_convergence(draft), *_boxes(draft), *_ranks(draft)]
+        return [*_convergence(draft), *_diversity(draft), *_boxes(draft), *_ranks(draft)]
 
 
 def _saved(figure: Figure, stem: str, caption: str, part: int = 0, parts: int = 1) -> PdfFigure:
@@ -111,20 +116,59 @@ def _convergence(draft: Draft) -> Iterator[PdfFigure]:
     study = draft.study
     if "curve_f" not in study:
         return
-    rows = np.flatnonzero(study.curve_evals.any(["problem", "trial", "record"])).tolist()
+
+    def medians(column: int) -> Curves:
+        found = curves.quantile_curves(study, column, [0.5])
+        return {row: (evals, median) for row, (evals, (median,)) in found.items()}
+
+    def axis(ax: Axes, column: int) -> None:
+        drawn = np.concatenate([[], *(line.get_ydata() for line in ax.lines)])
+        style.value_axis(ax, "y", study, column, drawn, brief=True)
+
+    caption = "The median of the best result so far, over the evaluations spent." + _floor(draft)
+    if np.isnan(study.curve_f.values[study.curve_evals.values > 0]).any():
+        caption += " A curve begins once most trials have a feasible point."
+    if measured := noisy_problems(study)[0]:
+        caption += (
+            f" On {draft.problem_names(measured)} it is the best single evaluation, until the "
+            "final measurement replaces it."
+        )
+    yield from _over_evaluations(draft, "convergence", caption, medians, axis)
+
+
+def _diversity(draft: Draft) -> Iterator[PdfFigure]:
+    def figures(stem: str, caption: str, shares: bool) -> Iterator[PdfFigure]:
+        medians = functools.partial(curves.diversity_curves, draft.study, shares=shares)
+        return _over_evaluations(
+            draft, stem, caption, medians, lambda ax, _: curves.diversity_axis(ax, shares)
+        )
+
+    if "curve_diversity" in draft.study:
+        source = f"after Hussain et al.{cite(['hussain2019'])}"
+        yield from figures("diversity", f"The median diversity, {source}. {DIVERSITY}", False)
+        yield from figures("exploration", f"The median share of exploration. {EXPLORATION}", True)
+
+
+def _over_evaluations(
+    draft: Draft,
+    stem: str,
+    caption: str,
+    medians: Callable[[int], Curves],
+    axis: Callable[[Axes, int], None],
+) -> Iterator[PdfFigure]:
+    """Panels of curves. Given a problem's index, `medians` finds them and `axis` labels them."""
+    rows = np.flatnonzero(draft.study.curve_evals.any(["problem", "trial", "record"])).tolist()
     names = [_name(list(draft.algorithms.values())[row], 30) for row in rows]
     if not rows:
         return
 
     def panel(ax: Axes, column: int) -> None:
-        quantile_curves = curves.quantile_curves(study, column, [0.5])
-        for row, (evals, (median,)) in quantile_curves.items():
+        for row, (evals, median) in medians(column).items():
             # The markers are staggered, so that they still show where lines coincide.
             gap = len(evals) // 4
             every = (gap * (rows.index(row) + 1) // (len(rows) + 1), gap)
             ax.plot(evals, median, markevery=every, **_line_style(row))
-        drawn = np.concatenate([[], *(levels[0] for _, levels in quantile_curves.values())])
-        style.value_axis(ax, "y", study, column, drawn, brief=True)
+        axis(ax, column)
         ax.xaxis.set_major_formatter(EngFormatter(sep=""))
         ax.locator_params("x", nbins=4)
         ax.grid()
@@ -135,14 +179,6 @@ def _convergence(draft: Draft) -> Iterator[PdfFigure]:
     figures = _grids(
         draft, panel, _PANEL_HEIGHT, 0.1 + 1.2 * _LINE_HEIGHT * math.ceil(lines / legend_columns)
     )
-    caption = "The median of the best result so far, over the evaluations spent." + _floor(draft)
-    if np.isnan(study.curve_f.values[study.curve_evals.values > 0]).any():
-        caption += " A curve begins once most trials have a feasible point."
-    if measured := noisy_problems(study)[0]:
-        caption += (
-            f" On {draft.problem_names(measured)} it is the best single evaluation, until the "
-            "final measurement replaces it."
-        )
     if len(rows) < len(draft.algorithms):
         caption += " Algorithms without recorded curves are left out."
     for part, figure in enumerate(figures):
@@ -158,7 +194,7 @@ def _convergence(draft: Draft) -> Iterator[PdfFigure]:
             columnspacing=1,
             labelspacing=0.3,
         )
-        yield _saved(figure, "convergence", caption, part, len(figures))
+        yield _saved(figure, stem, caption, part, len(figures))
 
 
 def _boxes(draft: Draft) -> Iterator[PdfFigure]:

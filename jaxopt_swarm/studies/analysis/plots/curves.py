@@ -1,10 +1,11 @@
-"""Plots of values: convergence, final values, and targets reached."""
+"""Plots of values: convergence, diversity, final values, and targets reached."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxopt_swarm.studies.analysis.costs import costs, labels, on_grid, pick, quantiles, signs
+from jaxopt_swarm.studies.analysis.diversity import trial_curves, with_diversity
 from jaxopt_swarm.studies.analysis.plots import style
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
@@ -68,6 +69,46 @@ def quantile_curves(
             levels = style.as_plotted(study, column, signs(study)[column] * levels)
             found[row] = evals, np.where(np.isfinite(levels), levels, np.nan)
     return found
+
+
+def diversity(
+    study: xr.Dataset, problem: str | None = None, *, shares: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Plot the median diversity against evaluations, for a study run with `diversity=True`.
+
+    With `shares`, plot the shares of exploration and exploitation, as `stats.exploration` defines
+    them. One is 1 less the other, so each line is read on the left axis and on the right.
+    """
+    study = with_diversity(study)
+    column, ax, names = pick(study, "problem", problem), style.axes(ax), style.names(study)
+    medians, lines = diversity_curves(study, column, shares), []
+    for row, (evals, median) in medians.items():
+        lines += ax.plot(evals, median, linewidth=1.6, **style.line_style(row))
+    diversity_axis(ax, shares)
+    if shares:
+        ax.secondary_yaxis("right", (lambda y: 1 - y,) * 2).set_ylabel("exploitation")
+    ax.set(xlabel="evaluations", title=style.text(labels(study, "problem")[column]))
+    ax.grid(alpha=0.25)
+    style.legend(ax, lines, [names[row] for row in medians], gap=0.6 if shares else 0.05)
+    return ax
+
+
+def diversity_curves(
+    study: xr.Dataset, column: int, shares: bool
+) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """For each algorithm, counts of evaluations and the median. A trial's last value stays."""
+    found = {}
+    for row in range(study.sizes["algorithm"]):
+        if trials := list(trial_curves(study, row, column, shares)):
+            spent = np.concatenate([evals for evals, _ in trials])
+            evals = np.linspace(spent.min(), spent.max(), _POINTS)
+            found[row] = evals, np.median([np.interp(evals, *trial) for trial in trials], axis=0)
+    return found
+
+
+def diversity_axis(ax: Axes, shares: bool) -> None:
+    top = 1 if shares else ax.get_ylim()[1]
+    ax.set(ylabel="exploration" if shares else "diversity", ylim=(-0.03 * top, 1.03 * top))
 
 
 def final_values(study: xr.Dataset, column: int) -> list[np.ndarray]:
