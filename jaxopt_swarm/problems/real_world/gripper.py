@@ -104,9 +104,8 @@ def _brent(cost: Callable[[Array], Array]) -> Array:
         return low, high, insert(u, points), insert(fu, values), step, earlier, count + 1
 
     zero, first = jnp.zeros(()), jnp.full(3, _GOLDEN * _STROKE, float)
-    state: tuple[Array, ...]
-    state = (zero, zero + _STROKE, first, cost(first), zero, zero, jnp.zeros((), int))
-    return lax.while_loop(unfinished, narrow, state)[2][0]
+    state = [zero, zero + _STROKE, first, cost(first), zero, zero, jnp.zeros((), int)]
+    return lax.while_loop(unfinished, narrow, tuple(state))[2][0]
 
 
 PROBLEMS = {
