@@ -13,6 +13,7 @@ from jaxopt_swarm.algorithms.evolution.jso import JSO
 from jaxopt_swarm.algorithms.evolution.lshade import LSHADE
 from jaxopt_swarm.algorithms.evolution.lsrtde import LSRTDE
 from jaxopt_swarm.algorithms.evolution.rdex import RDEx
+from jaxopt_swarm.algorithms.evolution.sass import SASS
 from jaxopt_swarm.algorithms.evolution.sep_cmaes import SepCMAES
 from jaxopt_swarm.algorithms.physics.eo import EO
 from jaxopt_swarm.algorithms.physics.gabsa import GABSA
@@ -82,6 +83,7 @@ __all__ = [
     "MFO",
     "MVO",
     "PSO",
+    "SASS",
     "SCA",
     "SFA",
     "SPSO",

@@ -104,6 +104,9 @@ class Polished(Algorithm):
         own = first + bisect.bisect_right(range(first, max_evals + 1), max_evals, key=total) - 1
         return self.algorithm.steps_for(own, dim)
 
+    def _fit_handler(self, *arguments: Any) -> Any:
+        return self.algorithm._fit_handler(*arguments)
+
     def _progress_at(self, share: Array, dim: int) -> Array:
         return self.algorithm._progress_at(share, dim)
 

@@ -12,6 +12,7 @@ from jaxopt_swarm.algorithms.evolution.jso import JSO
 from jaxopt_swarm.algorithms.evolution.lshade import LSHADE
 from jaxopt_swarm.algorithms.evolution.lsrtde import LSRTDE
 from jaxopt_swarm.algorithms.evolution.rdex import RDEx
+from jaxopt_swarm.algorithms.evolution.sass import SASS
 from jaxopt_swarm.algorithms.evolution.sep_cmaes import SepCMAES
 from jaxopt_swarm.algorithms.physics.eo import EO
 from jaxopt_swarm.algorithms.physics.gabsa import GABSA
@@ -74,6 +75,7 @@ ENTRIES = {
     "jso": Entry(JSO, "jSO"),
     "lsrtde": Entry(LSRTDE, "L-SRTDE"),
     "rdex": Entry(RDEx, "RDEx"),
+    "sass": Entry(SASS, "Self-adaptive spherical search"),
     "cmaes": Entry(CMAES, "CMA-ES with restarts"),
     "sep_cmaes": Entry(SepCMAES, "sep-CMA-ES"),
     "random_search": Entry(RandomSearch, "Random search"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_swarm.base.numerics import float_dtype
 from jaxopt_swarm.core.problem.problem import Problem
-from jaxopt_swarm.core.search.algorithm import Algorithm
+from jaxopt_swarm.core.search.algorithm import Algorithm, may_repair
 from jaxopt_swarm.core.search.state import State
 from jaxopt_swarm.core.task.single import SingleTask
 
@@ -90,7 +90,8 @@ def search(
     require(last.evals == len(f), f"state.evals is {last.evals}, but {len(f)} points were scored.")
     stated = algorithm.evals_per_step(DIM)
     spent = np.diff([int(state.evals) for state in states]).max()
-    require(spent <= stated, f"a step scored {spent} points, but evals_per_step says {stated}.")
+    fits = spent <= stated or may_repair(algorithm, problem)
+    require(fits, f"a step scored {spent} points, but evals_per_step says {stated}.")
     lower, upper = problem.lower.astype(dtype), problem.upper.astype(dtype)
     require(((x >= lower) & (x <= upper)).all(), "a point outside the box was scored.")
     require(np.isfinite(last.population.x).all(), "state.population holds NaN or infinity.")

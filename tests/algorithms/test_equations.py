@@ -16,11 +16,12 @@ import pytest
 
 import jaxopt_swarm as js
 from jaxopt_swarm.drivers.budget import read_budget
-from tests.algorithms.reference import Scene, baselines, flocks, gravity, winners, yardsticks
+from tests.algorithms.reference import Scene, baselines, flocks, gravity, spherical, winners, yardsticks
 from tests.algorithms.reference.draws import Draws
 from tests.algorithms.tiers import SAMPLE, case, tier_of
 
 LOOPS = {**vars(gravity), **vars(flocks), **vars(baselines), **vars(yardsticks), **vars(winners)}
+LOOPS["sass"] = spherical.sass
 LOWER, UPPER = np.array([-4.0, -1.0, 0.5, -9.0]), np.array([6.0, 2.0, 3.0, 1.0])
 HORIZON, SEED = 14, 5
 TOLERANCES = {"float32": 64 * np.finfo(np.float32).eps, "float64": 1e-12}
@@ -56,6 +57,7 @@ VARIANTS = [
     ("lshade", {"pop_size": 40, "archive_rate": 0.3, "memory_size": 2}),
     ("jso", {"pop_size": 40, "memory_size": 2}),
     ("rdex", {"pop_size": 40, "jitter": 0.01, "ordered_share": 0.5}),
+    ("sass", {"archive_rate": 0.5, "memory_size": 2, "best_share": 0.4}),
     ("cmaes", {"pop_size": 18, "max_pop_size": 40}),
 ]
 
@@ -83,10 +85,11 @@ def predict(loop, algorithm, scene):
     return {path: np.asarray(value, float) for path, value in expected.items()}
 
 
-def check_step(loop, algorithm, function, before, after):
+def check_step(loop, algorithm, function, before, after, tolerance=None):
     """Assert that a step is the loop's. Return whether it matched without the noisy runs."""
     scene = functools.partial(Scene, before, LOWER, UPPER, function)
-    tolerance, exact = TOLERANCES[before.best_f.dtype.name], predict(loop, algorithm, scene())
+    tolerance = tolerance or TOLERANCES[before.best_f.dtype.name]
+    exact = predict(loop, algorithm, scene())
     found = {path: np.asarray(operator.attrgetter(path)(after)) for path in exact}
     # A loop leaves out the rows that are not live.
     found = {path: a[: len(exact[path])] if a.ndim else a for path, a in found.items()}

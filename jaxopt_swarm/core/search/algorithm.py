@@ -18,6 +18,7 @@ from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.host.callback import failures_raised
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem, check_precision, read_points
+from jaxopt_swarm.core.search.constraints import ConstraintHandler
 from jaxopt_swarm.core.search.evaluation import first_state, scorer
 from jaxopt_swarm.core.search.inspection import Findings, evals_counted, inspect, is_users
 from jaxopt_swarm.core.search.milestones import Milestones
@@ -28,7 +29,7 @@ from jaxopt_swarm.core.search.recompiling import warn_if_recompiling
 from jaxopt_swarm.core.search.repair import with_repair
 from jaxopt_swarm.core.search.replay_buffer import ReplayBuffer
 from jaxopt_swarm.core.search.state import State
-from jaxopt_swarm.core.task.interface import Task
+from jaxopt_swarm.core.task.interface import Scores, Task
 from jaxopt_swarm.core.task.single import SingleTask, as_task
 
 
@@ -131,6 +132,12 @@ class Algorithm(Record):
         """A built-in algorithm that masks some of its points overrides this."""
         return self.evals_per_step(dim)
 
+    def _fit_handler(
+        self, scores: Scores, has_equalities: Array | bool
+    ) -> ConstraintHandler | None:
+        """How members compare under constraints, given the first population's scores."""
+        return ConstraintHandler.fitted(scores, has_equalities, self.penalty)
+
     def _progress_at(self, share: Array, dim: int) -> Array:
         """The share of the steps that have passed, when this share of the evaluations is spent."""
         return share
@@ -172,7 +179,7 @@ def initial_state(
     if starts is not None:
         points = jnp.concatenate([problem.encode(as_float(starts)), points[len(starts) :]])
     horizon = jnp.asarray(steps, np.int32)
-    state = first_state(problem, points, key, horizon, algorithm.penalty, buffer, milestones)
+    state = first_state(problem, points, key, horizon, algorithm._fit_handler, buffer, milestones)
     # Weakly typed leaves would change type in the first step, and compile it twice.
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)),

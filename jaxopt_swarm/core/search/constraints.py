@@ -62,6 +62,11 @@ class ConstraintHandler(Record):
         usable = has_equalities & (level < jnp.finfo(level.dtype).max)
         return handler.replace(relaxation=jnp.where(usable, level, 0))
 
+    def judged(self, members: Members, scores: Scores) -> Members:
+        """The members with their violations, which are infinite where the cost is."""
+        violation = jnp.where(members.cost < jnp.inf, self.total(scores.excess), jnp.inf)
+        return members.replace(violation=violation)
+
     def total(self, excess: Array) -> Array:
         """Each row's violation: zero exactly when it is feasible, and never infinite."""
         limits = jnp.finfo(excess.dtype)
@@ -84,6 +89,29 @@ class ConstraintHandler(Record):
             allowed = self.relaxation * remaining**_RELAXATION_POWER
             violation = jnp.where(violation <= allowed, 0, violation)
         return violation, cost
+
+
+class MeanViolation(ConstraintHandler):
+    """The rule of CEC's competitions: the mean of the violated constraints' sizes, unscaled.
+
+    Members also keep each constraint's violation, for an algorithm that relaxes them one by one.
+    """
+
+    @classmethod
+    def fitted(
+        cls, scores: Scores, has_equalities: Array | bool, penalty: float | Array | None
+    ) -> ConstraintHandler | None:
+        if penalty is not None or scores.excess.shape[1] == 0:
+            return ConstraintHandler.fitted(scores, has_equalities, penalty)
+        # In a list of problems, columns of zeros pad those that have fewer constraints.
+        count = jnp.maximum(jnp.sum(jnp.any(scores.residuals != 0, axis=0)), 1)
+        return cls(scale=jnp.full(scores.excess.shape[1], as_float(count)))
+
+    def judged(self, members: Members, scores: Scores) -> Members:
+        sizes = jnp.where(scores.excess == 0, 0, scores.residuals)
+        members = super().judged(members, scores._replace(excess=sizes))
+        defined = (members.cost < jnp.inf)[:, None] & jnp.isfinite(scores.excess)
+        return members.replace(excess=jnp.where(defined, scores.excess, jnp.inf))
 
 
 def _typical_sizes(residuals: Array) -> Array:

@@ -1,5 +1,7 @@
 """`evaluate`, through which every algorithm scores its points, with all the bookkeeping."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,7 +102,7 @@ def first_state(
     points: Array,
     key: Array,
     horizon: Array,
-    penalty: float | Array | None,
+    fit_handler: Callable[[Scores, Array | bool], ConstraintHandler | None],
     buffer: ReplayBuffer | None,
     milestones: Milestones | None = None,
 ) -> State:
@@ -108,7 +110,7 @@ def first_state(
     points = _clipped(problem, points, problem.box.at(as_float(0.5)))
     zero = jnp.zeros((), np.int32)
     scores, buffer = _scores(problem, points, Random(key, zero), buffer)
-    handler = ConstraintHandler.fitted(scores, problem.has_equalities, penalty)
+    handler = fit_handler(scores, problem.has_equalities)
     population = _members(problem, points, scores, handler, None)
     state = State(
         evals=zero + len(points),
@@ -164,10 +166,8 @@ def _members(
     cost = _cost(problem, scores.f)
     if live is not None:
         cost = jnp.where(live, cost, jnp.inf)
-    violation = None
-    if handler is not None:
-        violation = jnp.where(cost < jnp.inf, handler.total(scores.excess), jnp.inf)
-    return Members(x=points, cost=cost, violation=violation)
+    members = Members(x=points, cost=cost, violation=None)
+    return members if handler is None else handler.judged(members, scores)
 
 
 def _keys(

@@ -159,7 +159,7 @@ def _inspected(algorithm: Any, problem: Problem) -> Findings | None:
     states: list[State] = []
 
     def start(algorithm: Any, problem: Task, points: Array, key: Array, horizon: Array) -> State:
-        state = first_state(problem, points, key, horizon, algorithm.penalty, None)
+        state = first_state(problem, points, key, horizon, algorithm._fit_handler, None)
         return mistakes.call_hook(algorithm.start, state, problem)
 
     def advance(algorithm: Any, problem: Task, state: State) -> tuple[Array, State]:

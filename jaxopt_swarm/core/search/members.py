@@ -19,6 +19,7 @@ class Members(Record):
     x: Array
     cost: Array  # the objective, negated when maximising; +inf where it was not finite
     violation: Array | None  # the scaled total; None when the problem has no constraints
+    excess: Array | None = None  # each constraint's violation; kept only under `MeanViolation`
 
     def __getitem__(self, index: Any) -> "Members":
         if isinstance(index, Array) and jnp.issubdtype(index.dtype, jnp.integer):
@@ -39,7 +40,7 @@ class Members(Record):
         cost, violation = jax.tree.map(
             lambda score: jnp.where(live, score, jnp.inf), (self.cost, self.violation)
         )
-        return Members(x=self.x, cost=cost, violation=violation)
+        return self.replace(cost=cost, violation=violation)
 
     def join(self, *others: "Members") -> "Members":
         """One batch that holds these members and then the others."""

@@ -28,6 +28,7 @@ ALGORITHMS = {
     "pso": ["kennedy1995", "shi1998"],
     "random_search": ["brooks1958"],
     "rdex": ["tao2026"],
+    "sass": ["kumar2020sass"],
     "sca": ["mirjalili2016sca"],
     "sep_cmaes": ["ros2008"],
     "sfa": ["zhang2023"],
