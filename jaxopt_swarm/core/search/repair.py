@@ -32,7 +32,8 @@ _MOST_SOLVES = 4
 # A step heeds only the nearest inequalities, since its cost is cubic in the number of constraints.
 _MOST_INEQUALITIES = 16
 # A step goes at most this share of the way to a bound, where functions are often singular.
-_TOWARDS_BOUND = 0.99
+# From within the second share of the box it may go all the way, as some constraints require.
+_TOWARDS_BOUND, _AT_BOUND = 0.99, 1e-6
 # A step aims inside a violated inequality by this share of the violation.
 _OVERSHOOT = 0.01
 
@@ -144,7 +145,12 @@ def _stepped(
         chosen = lax.top_k(lax.stop_gradient(urgency), equalities + _MOST_INEQUALITIES)[1]
         rows = jnp.take_along_axis(rows, chosen[..., None], axis=1)
         gaps = jnp.take_along_axis(gaps, chosen, axis=1)
-    low, high = (_TOWARDS_BOUND * divide(bound - x, box.width) for bound in box)
+    # A little more than the whole way ends exactly on the bound, after clipping.
+    whole = 1 + 4 * jnp.finfo(x.dtype).eps
+    low, high = (
+        room * jnp.where(jnp.abs(room) < _AT_BOUND, whole, _TOWARDS_BOUND)
+        for room in (divide(bound - x, box.width) for bound in box)
+    )
 
     def solve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, pinned, active, _ = carry

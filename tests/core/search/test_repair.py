@@ -59,6 +59,13 @@ def test_a_step_goes_round_a_bound_and_an_inequality():
     assert found[1] <= 0.3
 
 
+def test_an_inequality_that_holds_only_on_a_bound_is_met():
+    box, x = Box(np.zeros(2), np.full(2, 7.0)), np.array([[3e-7, 1.0]])
+    values, jacobians = np.array([[3e-7, 0.5]]), np.eye(2)[None]
+    stepped = jax.jit(repair._stepped, static_argnums=4)
+    assert stepped(box, x, values, jacobians, 1, np.ones(1, bool))[0, 0] == 0
+
+
 def test_a_users_algorithm_solves_an_equality_only_with_the_repair():
     repaired, plain = (
         js.run(Hops(gradient_repair=on), CIRCLE, 0, max_evals=1001, trials=16)
