@@ -3,8 +3,8 @@
     python bench/constraints/equalities.py surfaces --algorithms de pso
     python bench/constraints/equalities.py rc02 rc04 --algorithms de --max-evals 20000
 
-`surfaces` is 25 random problems of 8 variables with 3 curved equalities, whose minimum is 1. A trial
-has solved its problem if it is feasible and within 0.2% of the best known value.
+`surfaces` is 25 random problems of 8 variables with 3 curved equalities, whose minimum is 1. A
+trial has solved its problem if it is feasible and within 0.2% of the best known value.
 """
 
 import argparse
@@ -68,7 +68,9 @@ def main():
     for name in options.problems:
         problems = surfaces(options.seed) if name == "surfaces" else [js.problems.get(name)]
         for algorithm in options.algorithms:
-            variants = (js.algorithms.get(algorithm, gradient_repair=MODES[m]) for m in options.modes)
+            variants = (
+                js.algorithms.get(algorithm, gradient_repair=MODES[m]) for m in options.modes
+            )
             cells = (cell(variant, problems, options.max_evals) for variant in variants)
             print(f"| {name} | `{algorithm}` | {' | '.join(cells)} |", flush=True)
 

@@ -2,9 +2,9 @@
 
     python bench/constraints/sass.py [--trials 25] NUMBER...
 
-The Jacobians are exact, as the authors' are. Each line is a row of docs/constraints/sass.csv. `p` is
-that of a two-sided Mann-Whitney test, in which infeasible runs come last and values are rounded to
-six digits, or to 1e-8. Problems of one dimension run together, to share a compilation.
+The Jacobians are exact, as the authors' are. Each line is a row of docs/constraints/sass.csv. `p`
+is that of a two-sided Mann-Whitney test, in which infeasible runs come last and values are rounded
+to six digits, or to 1e-8. Problems of one dimension run together, to share a compilation.
 """
 
 import argparse
@@ -37,8 +37,8 @@ def main():
     problems = {n: js.problems.get(f"cec2020_rc{n:02d}") for n in options.numbers}
     print("problem,dim,runs,feasible,median,authors_feasible,authors_median,p")
     by_dim = sorted(problems, key=lambda n: problems[n].dim)
-    for dim, numbers in itertools.groupby(by_dim, lambda n: problems[n].dim):
-        numbers, budget = list(numbers), protocols.named("cec2020rw").budgets[dim]
+    for dim, group in itertools.groupby(by_dim, lambda n: problems[n].dim):
+        numbers, budget = list(group), protocols.named("cec2020rw").budgets[dim]
         listed = [problems[n] for n in numbers]
         result = js.run("sass", listed, 0, max_evals=budget, trials=options.trials, history=0)
         values = np.where(result.feasible, result.best_f, np.inf)

@@ -16,7 +16,15 @@ import pytest
 
 import jaxopt_swarm as js
 from jaxopt_swarm.drivers.budget import read_budget
-from tests.algorithms.reference import Scene, baselines, flocks, gravity, spherical, winners, yardsticks
+from tests.algorithms.reference import (
+    Scene,
+    baselines,
+    flocks,
+    gravity,
+    spherical,
+    winners,
+    yardsticks,
+)
 from tests.algorithms.reference.draws import Draws
 from tests.algorithms.tiers import SAMPLE, case, tier_of
 

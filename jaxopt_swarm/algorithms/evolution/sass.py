@@ -166,7 +166,9 @@ class SASS(Algorithm):
         x, memory, random, size = state.population.x, state.memory, state.random, self.pop_size
         slot = random.integers("slot", (size,), self.memory_size)
         c, mean = draw_F(random, take(memory.weights, slot)), take(memory.rates, slot)
-        up, down = jnp.arcsin(random.uniform("rate", (2, size)))
+        sine = random.uniform("rate", (2, size))
+        # This is the arcsine, in operations that XLA compiles for the widest vectors.
+        up, down = jnp.arctan(sine / jnp.sqrt((1 - sine) * (1 + sine)))
         rate = jnp.clip(mean + 0.1 * np.pi**0.5 * (up - down), 0, 1)
         rate = jnp.where(mean == _TERMINAL, 0, rate)
         elite = jnp.maximum(jnp.floor(self.best_share * size + 0.5), 2).astype(np.int32)

@@ -45,7 +45,7 @@ class _Point(NamedTuple):
     members: Members  # the nearest points of the box, with their scores
 
 
-class _Iterate(NamedTuple):
+class _Carry(NamedTuple):
     state: State
     point: _Point
     damping: Array
@@ -70,7 +70,7 @@ def repaired(
     if (mode := newton.jacobian_mode(score, state, exact)) is None:
         return state, members
 
-    def iterate(now: _Iterate) -> _Iterate:
+    def iterate(now: _Carry) -> _Carry:
         state, old, is_first = now.state, now.point, now.steps < 0
         step = _step(box, old, now.damping)
         unknowns = _Unknowns(
@@ -113,11 +113,11 @@ def repaired(
             _Point(unknowns, values, jacobians, found),
             old,
         )
-        return _Iterate(state, point, damping, failures, now.steps + 1, going)
+        return _Carry(state, point, damping, failures, now.steps + 1, going)
 
     assert members.excess is not None
     x, zeros = members.x, jnp.zeros_like(members.excess)
-    start = _Iterate(
+    start = _Carry(
         state=state,
         point=_Point(
             _Unknowns(x, zeros, root(x - box.lower), root(box.upper - x)),

@@ -198,7 +198,13 @@ def map_live(function: Callable[..., PyTree], live: Array, *batches: Array | Non
             lambda *a: jnp.stack(a), *(rows.get(i, zeros) for i in range(len(live)))
         )
     function = jax.jit(function)
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*_row(batches, 0))
+    try:
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*_row(batches, 0))
+    except TypeError:
+        if not is_eager() or is_traced(live):
+            raise
+        # No row is live, and the function needs concrete numbers. Only a call tells its shapes.
+        return map_live(function, jnp.arange(len(live)) == 0, *batches)
     if not calls_python(jaxpr):
         return jax.vmap(function)(*batches)
 

@@ -42,12 +42,16 @@ def jacobian_mode(score: Scorer, state: State, exact: bool) -> JacobianMode | No
     """The cheapest way to a Jacobian that works. None if the constraints' signs are unknown."""
     points, live = jnp.stack([state.leader.x] * 2), np.ones(2, bool)
     state = state.replace(population=None, memory=None)
-    plain, scores = jax.make_jaxpr(lambda x: score(state, x, live)[2], return_shape=True)(points)
+    trace = jax.make_jaxpr(lambda x: score(state, x, live)[2], return_shape=True)
+    try:
+        plain, scores = trace(points)
+    except TypeError:
+        # Under `jax.disable_jit` a function may need concrete numbers. Otherwise scoring fails too.
+        return "differences"
     if scores.h is None:
         return None
-    program = summarize(plain.jaxpr)
     # A host function's values travel as integers, so JAX would take its derivative to be zero.
-    if not exact or (program.has_callbacks and "pure_callback" in program.operations):
+    if not exact or "pure_callback" in summarize(plain.jaxpr).operations:
         return "differences"
     modes: list[JacobianMode] = ["reverse", "forward"]
     for mode in modes if scores.excess.shape[1] <= points.shape[1] else reversed(modes):

@@ -172,6 +172,29 @@ def test_under_jit_and_vmap_each_trial_spends_its_budget():
 
 
 @pytest.mark.full
+@pytest.mark.parametrize("algorithm", [Hops(), js.SASS(pop_size=10, repair_rate=1)], ids=type)
+def test_derivatives_pass_through_the_repair(algorithm, float64):
+    @jax.jit
+    @jax.value_and_grad
+    def best(radius):
+        problem = js.Problem(total, -2, 2, dim=2, eq=circle, args=(radius,), eq_tol=1e-2)
+        return js.run(algorithm, problem, 0, steps=4, history=0).best_f
+
+    slope = (best(1 + 1e-7)[0] - best(1 - 1e-7)[0]) / 2e-7
+    assert abs(slope) > 0.1
+    assert best(1.0)[1] == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.full
+def test_without_jit_a_constraint_may_need_plain_numbers():
+    problem, algorithm = CIRCLE.replace(eq=lambda x: float(circle(x))), Hops(pop_size=3)
+    with jax.disable_jit():
+        result = js.run(algorithm, problem, 0, max_evals=40)
+    assert result.feasible
+    assert result.evals == 40
+
+
+@pytest.mark.full
 def test_the_units_of_variables_and_equalities_do_not_matter(float64):
     def posed(unit, scale):
         def eq(x):
