@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_swarm.backend import machine
+from jaxopt_swarm.backend.cache import keeping
 from jaxopt_swarm.backend.compile import is_plain, traced_for
 from jaxopt_swarm.backend.jaxpr.costs import cost_of
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
@@ -43,12 +44,16 @@ def advance_fits(
     data: list[Array],
     starts: Array,
     is_new: Array,
-    steps: Array,
+    steps: Array | None,
     *,
     loss: Loss,
     in_lanes: bool,
 ) -> Search:
-    """Begin the new fits, and take some steps of all. The fits lie along every last axis."""
+    """Begin the new fits, and take some steps of all. The fits lie along every last axis.
+
+    With no `steps` the loop has a fixed length, so that an accelerator never waits for the host.
+    """
+    count = _SEGMENT_STEPS if steps is None else steps
     begin = functools.partial(marquardt.begin, omitted=len(searches.missing))
     step = functools.partial(marquardt.step, model, loss, shared)
 
@@ -59,7 +64,7 @@ def advance_fits(
 
     with standard_promotion():
         searches = marquardt.choose(is_new, jax.vmap(begin, -1, -1)(starts), searches)
-        return one_matrix_at_a_time(lambda: lax.fori_loop(0, steps, of_all, searches))()
+        return one_matrix_at_a_time(lambda: lax.fori_loop(0, count, of_all, searches))()
 
 
 def evaluate_fits(model: Traced, u: Array, data: list[Array]) -> tuple[Array, Array]:
@@ -80,7 +85,8 @@ class Batch:
         self.residuals = jaxpr.outvars[0].aval.shape[0]
         largest = cost_of(jaxpr, (True,) * len(jaxpr.invars)).largest_bytes
         largest = max(largest, 8 * space.dim**2, *(s.size * s.dtype.itemsize for s in rows.shapes))
-        most, room = _CPU_BATCH if machine.on_cpu() else _ACCELERATOR_BATCH
+        self.on_cpu = machine.on_cpu()
+        most, room = _CPU_BATCH if self.on_cpu else _ACCELERATOR_BATCH
         self.width = min(2 ** int(math.log2(max(room / largest, 1))), most)
 
     def blank(self) -> tuple[Search, list[np.ndarray], np.ndarray]:
@@ -90,12 +96,12 @@ class Batch:
         one = jax.eval_shape(begin, start), self._shapes, start
         return jax.tree.map(lambda leaf: np.zeros((*leaf.shape, self.width), leaf.dtype), one)
 
-    def traced(self, shared: Shared, device: Any) -> list[Any]:
-        """Both programs, ready to lower."""
-        searches, data, starts = jax.device_put(self.blank(), device)
-        model, shared = jax.device_put((self.model, shared), device)
-        arguments = model, shared, searches, data, starts, searches.done, np.int32(0)
-        options = {"loss": self.loss, "in_lanes": machine.on_cpu(device) and self.width >= 4}
+    def traced(self, shared: Shared, place: Callable[[Any], Any]) -> list[Any]:
+        """Both programs, ready to lower for the device on which `place` puts their arguments."""
+        model, shared, searches, data, starts = place((self.model, shared, *self.blank()))
+        steps = np.int32(0) if self.on_cpu else None
+        arguments = model, shared, searches, data, starts, searches.done, steps
+        options: dict[str, Any] = {"loss": self.loss, "in_lanes": self.on_cpu and self.width >= 4}
         return [
             traced_for("throughput on one core", advance_fits, *arguments, **options),
             traced_for("plain", evaluate_fits, model, starts, data),
@@ -104,7 +110,11 @@ class Batch:
 
 def shared_by_fits(space: Parameters, generator: np.random.Generator, max_evals: int) -> Shared:
     starts = restarts.draw_starts(space, generator, _STARTS)
-    parts = space.lower, space.upper, starts, max_evals
+    values = restarts.draw_along_axes(space, generator, _STARTS)
+    probes = np.where(
+        np.eye(space.dim, dtype=bool), values[: 4 * _STARTS // space.dim, None], np.nan
+    )
+    parts = space.lower, space.upper, starts, probes.reshape(-1, space.dim), max_evals
     return Shared(*(np.asarray(part, float_dtype()) for part in parts))
 
 
@@ -115,7 +125,7 @@ class Fits:
         self, rows: Rows, space: Parameters, batch: Batch, shared: Shared, x0: np.ndarray | None
     ) -> None:
         self._rows, self._space, self._batch, self._shared = rows, space, batch, shared
-        first = shared.starts[-2] if x0 is None else space.encode(space.inside(x0))
+        first = shared.starts[0] if x0 is None else space.encode(space.inside(x0))
         self._x0 = np.broadcast_to(first, (rows.count, space.dim))
         self._lock, self._cancelled = threading.Lock(), threading.Event()
         self._taken = self._finished = 0
@@ -135,15 +145,12 @@ class Fits:
         is_plain()
         default, count = machine.default_device(), self._rows.count
         devices = [default] * machine.cores()
-        if not machine.on_cpu():
+        if not self._batch.on_cpu:
             chosen = isinstance(jax.default_device.value, jax.Device)
             # A device's second thread keeps it busy while the first one refills its batch.
             devices = 2 * ([default] if chosen else jax.local_devices(backend=default.platform))
         devices = devices[: math.ceil(count / self._batch.width)]
-        programs = {
-            device: [one.lower().compile() for one in self._batch.traced(self._shared, device)]
-            for device in dict.fromkeys(devices)
-        }
+        programs = {device: self._compiled(device) for device in dict.fromkeys(devices)}
         pool = ThreadPoolExecutor(len(devices))
         try:
             running = {pool.submit(self._work, device, *programs[device]) for device in devices}
@@ -162,6 +169,11 @@ class Fits:
             pool.shutdown(wait=False)
         return self._fields | {"message": self._message()}
 
+    def _compiled(self, device: Any) -> list[Any]:
+        traced = self._batch.traced(self._shared, functools.partial(jax.device_put, device=device))
+        with keeping():
+            return [program.lower().compile() for program in traced]
+
     def _work(self, device: Any, advance: Any, evaluate: Any) -> None:
         batch, steps = self._batch, 1
         # NaN and infinity have a meaning in our own arrays, so JAX must not stop at them.
@@ -175,7 +187,8 @@ class Fits:
                 if not (held >= 0).any():
                     break
                 began = time.monotonic()
-                searches = advance(model, shared, searches, data, starts, is_new, np.int32(steps))
+                length = np.int32(steps) if batch.on_cpu else None
+                searches = advance(model, shared, searches, data, starts, is_new, length)
                 ended = np.flatnonzero(np.asarray(searches.done) & (held >= 0))
                 # Where the segments end changes no bit of a result.
                 growth = _SEGMENT_SECONDS / (time.monotonic() - began + 1e-6)
@@ -220,7 +233,7 @@ class Fits:
             padded = np.resize(np.arange(len(rows)), batch.width)
             outputs = evaluate(u[padded].T, self._rows.take(rows[padded]))
             r, jacobian = (np.asarray(output)[: len(rows)] for output in outputs)
-            x, other_x = space.decode(u.astype(float)), space.decode(other_u.astype(float))
+            x, other_x = space.values(u), space.values(other_u)
             found = outcome.Found(x, r, jacobian.swapaxes(1, 2), converged, other_x, other_cost)
             fields = outcome.assess(found, space, batch.loss, batch.omit)
             fields["nfev"] = spent + marquardt.EVALS_PER_STEP

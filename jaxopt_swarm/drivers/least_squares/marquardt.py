@@ -29,6 +29,9 @@ Model = Callable[[Array, PyTree], tuple[Array, Array]]
 # The residuals and their exact Jacobian count as one each, as they do in a single fit.
 EVALS_PER_STEP = 2
 _FIRST_DAMPING = 0.1
+# A probe is the best fit with one parameter changed, and begins a descent only if it is better.
+# While the fit is doubtful, this many follow each descent but the first few.
+_PROBES, _DESCENTS_BEFORE_PROBES = 24, 8
 # A step covers at most this share of the way to a bound.
 _TOWARDS_BOUND = 0.9
 
@@ -38,7 +41,8 @@ class Shared(NamedTuple):
 
     lower: Array
     upper: Array
-    starts: Array
+    starts: Array  # NaN stands for the best fit's value
+    probes: Array  # likewise
     max_evals: Array
 
 
@@ -54,6 +58,7 @@ class Iterate(NamedTuple):
     promised: Array  # the gain that the linear model expects there
     independent: Array
     resumed: Array
+    is_probe: Array
 
 
 class Search(NamedTuple):
@@ -62,25 +67,26 @@ class Search(NamedTuple):
     descent: Iterate
     tally: Tally
     missing: Array  # the residuals that have been NaN at every point; empty unless they are omitted
+    probes: Array
     spent: Array
     done: Array
 
 
 def begin(start: Array, omitted: int) -> Search:
     tally, no = Tally.empty(jnp, start), jnp.asarray(False)
-    descent = _descent_from(start, ~no, no)
-    return Search(descent, tally, jnp.ones(omitted, bool), tally.found_at, no)
+    descent = _descent_from(start, ~no, no, no)
+    return Search(descent, tally, jnp.ones(omitted, bool), tally.descents, tally.found_at, no)
 
 
-def _descent_from(start: Array, independent: Array, resumed: Array) -> Iterate:
+def _descent_from(start: Array, independent: Array, resumed: Array, is_probe: Array) -> Iterate:
     end, zero, zeros = Tally.empty(jnp, start).best, jnp.zeros_like(start[0]), 0 * start
     damping = zero + _FIRST_DAMPING
-    return Iterate(end, zeros, zeros, damping, zero, start, zero, independent, resumed)
+    return Iterate(end, zeros, zeros, damping, zero, start, zero, independent, resumed, is_probe)
 
 
 def step(model: Model, loss: Loss, shared: Shared, search: Search, data: PyTree) -> Search:
     """Evaluate one point, and choose the next. A fit that is done keeps its tally."""
-    descent, tally, missing, spent, _ = search
+    descent, tally, missing, probes, spent, _ = search
     r, jacobian = model(descent.trial, data)
     count = jnp.asarray(len(r), r.dtype)
     if missing.size:
@@ -95,17 +101,26 @@ def step(model: Model, loss: Loss, shared: Shared, search: Search, data: PyTree)
         r, jacobian = jnp.where(missing, 0, r), jnp.where(missing, 0, jacobian)
         count = count - jnp.sum(missing, dtype=r.dtype)
     eps = float(np.finfo(r.dtype).eps)
-    rules = Rules(shared.upper - shared.lower, count, eps, shared.max_evals)
+    rules = Rules(shared.lower, shared.upper, count, eps, shared.max_evals)
     descent, has_ended = _descend(descent, r, jacobian, loss, shared, tally, rules)
 
     spent = spent + EVALS_PER_STEP
     is_spent = spent + 2 * EVALS_PER_STEP > shared.max_evals
-    has_ended |= is_spent
+    is_in_vain = descent.is_probe & ~(descent.end.cost < tally.best.cost)
+    has_ended |= is_spent | is_in_vain
     after = tally.after(jnp, rules, descent.end, spent, descent.independent, descent.resumed)
+    after = choose(is_in_vain, tally, after)
+
     resumed = after.wants_resuming(jnp, rules, spent)
-    start = take(shared.starts, tally.descents % len(shared.starts))
+    is_probe = after.is_doubtful(jnp, rules) & (after.best.cost < jnp.inf) & ~resumed
+    is_probe &= probes < _PROBES * (after.descents - _DESCENTS_BEFORE_PROBES)
+    start = jnp.where(
+        is_probe,
+        take(shared.probes, probes % len(shared.probes)),
+        take(shared.starts, after.descents % len(shared.starts)),
+    )
     kept = jnp.isnan(start) | resumed
-    following = _descent_from(jnp.where(kept, after.best.u, start), ~jnp.any(kept), resumed)
+    following = _descent_from(jnp.where(kept, after.best.u, start), ~kept.any(), resumed, is_probe)
     # A row with NaN in its data would otherwise spend the whole budget.
     is_futile = (after.best.cost == jnp.inf) & (spent > shared.max_evals / 10)
     done = is_spent | is_futile | (after.is_enough(jnp, rules, spent) & ~resumed)
@@ -113,6 +128,7 @@ def step(model: Model, loss: Loss, shared: Shared, search: Search, data: PyTree)
         choose(has_ended, following, descent),
         choose(has_ended & ~search.done, after, choose(search.done, search.tally, tally)),
         missing,
+        probes + (has_ended & is_probe),
         jnp.where(search.done, search.spent, spent),
         search.done | (has_ended & done),
     )
@@ -126,7 +142,8 @@ def _descend(
     if loss.rho != "linear":
         root = jnp.sqrt(loss.terms(jnp, r)[1])
         r, jacobian = r * root, jacobian * root
-    curvature, gradient = jacobian @ jacobian.T, jacobian @ r
+    # By default a GPU multiplies float32 matrices with only 10 bits of each number.
+    curvature, gradient = (jnp.matmul(jacobian, b, precision="highest") for b in (jacobian.T, r))
     columns = restarts.diagonal(jnp, curvature)
     gain, is_first = old.end.cost - cost, old.steps == 0
     accepted = (gain > 0) & (jnp.sum(columns) < jnp.inf)
@@ -154,12 +171,14 @@ def _descend(
     is_still = jnp.all(end.u + move == end.u)
     is_small = (jnp.abs(promised) <= tolerance) & ~is_first
     converged = is_still | (is_small & ((ratio <= 0.75) | (damping < 1e-6)))
+    # On data that is all zeros, the cost would fall for ever.
+    converged |= accepted & (cost <= restarts.rounding_cost(jnp, columns, 0.0, rules))
     converged &= end.cost < jnp.inf
     is_hopeless = (ratio > 0.25) & tally.is_hopeless(rules, cost, gain)
     steps = old.steps + 1
     has_ended = converged | is_hopeless | (end.cost == jnp.inf) | (steps >= restarts.MOST_STEPS)
     end = end._replace(converged=converged)
-    new = Iterate(end, gradient, scale, damping, steps, end.u + move, promised, *old[-2:])
+    new = Iterate(end, gradient, scale, damping, steps, end.u + move, promised, *old[-3:])
     return new, has_ended
 
 

@@ -40,7 +40,7 @@ def assess(found: Found, space: Parameters, loss: Loss, omit: bool) -> dict[str,
     # A user's loss takes a vector.
     weight, bend = (np.reshape(term, r.shape) * present for term in loss.terms(np, r.ravel())[1:])
     pull, squares = weight * r, np.sum(jacobian**2, axis=1)
-    floor = rounding_cost(np, squares, u, space.eps)[:, None]
+    floor = rounding_cost(np, squares, u, space)[:, None]
     inverse, unbounded, rank = _inverse(jacobian, squares * space.width**2 > floor, space.eps)
     spare = np.where(usable & (count > rank), count - rank, np.nan)
     scatter = (np.sum(pull**2, axis=1) / spare)[:, None]

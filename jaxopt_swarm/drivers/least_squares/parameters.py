@@ -42,6 +42,12 @@ class Parameters(SearchSpace):
         tree = bounds.unflatten(flat, self.problem.lower)
         return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), tree)
 
+    def values(self, u: np.ndarray) -> np.ndarray:
+        """`traced_values` for rows of points, in NumPy."""
+        whole = np.tile(self._coordinates.lower, (len(u), 1))
+        whole[:, self.free] = u
+        return np.clip(self._coordinates.decode(whole), self._least, self._most)
+
     def traced_values(self, u: Array) -> Array:
         """`decode` for one point in JAX, which leaves it to the caller to stay off the bounds."""
         if self.dim < self.problem.dim:

@@ -57,28 +57,43 @@ def draw_starts(
     return np.where(partial & is_partial & ~redrawn, np.nan, np.clip(u, space.lower, space.upper))
 
 
+def draw_along_axes(space: Parameters, generator: np.random.Generator, count: int) -> np.ndarray:
+    """At least `count` rows of values, to try one by one in place of the best fit's.
+
+    That finds the place for a peak, or the period for a wave, that the fit has put to poor use.
+    """
+    wide = draw_starts(space, generator, count // 2, partial=False)
+    even = (np.arange(len(wide))[:, None] + generator.random(wide.shape)) / len(wide)
+    return generator.permuted(np.vstack([wide, space.lower + space.width * even]), axis=0)
+
+
 class End(NamedTuple):
     """Where a descent has got to."""
 
     u: Any
     cost: Any
     curvature: Any  # J^T J, with the loss's weights
-    correlation: Any  # of each residual with the next
+    correlation: Any
     converged: Any
 
 
 class Rules(NamedTuple):
     """What the search of one fit is judged by."""
 
-    width: Any  # of the box
+    lower: Any
+    upper: Any
     count: Any  # of the residuals
     eps: Any  # their relative rounding error
     max_evals: Any
 
 
-def rounding_cost(xp: Any, squared_columns: Any, u: Any, eps: Any) -> Any:
-    """A cost that rounding could explain. |J_i| |u_i| is about the size of the model's terms."""
-    return eps**1.3 * xp.sum(squared_columns * u**2, axis=-1)
+def rounding_cost(xp: Any, squared_columns: Any, u: Any, box: Any) -> Any:
+    """A cost that rounding could explain. |J_i| |u_i| is about the size of the model's terms.
+
+    `box` is the `Rules` or the `Parameters`. Its width gives a size to terms that are all zero.
+    """
+    sizes = xp.abs(u) + box.eps * (box.upper - box.lower)
+    return box.eps**1.3 * xp.sum(squared_columns * sizes**2, axis=-1)
 
 
 class Tally(NamedTuple):
@@ -107,19 +122,22 @@ class Tally(NamedTuple):
         unfinished = ~self.best.converged & (self.best.cost < xp.inf)
         return unfinished & (is_late | self.is_enough(xp, rules, spent))
 
-    def is_enough(self, xp: Any, rules: Rules, spent: Any) -> Any:
-        """Whether more starts are unlikely to find a better fit.
+    def is_doubtful(self, xp: Any, rules: Rules) -> Any:
+        """Whether the best fit leaves a pattern in the residuals, or is within error of a bound.
 
-        A wrong minimum can be wide, and so be found again and again. It usually leaves a pattern
-        in the residuals, or a parameter with no effect, and the search then goes on for longer.
+        A wrong minimum usually does. It can be wide, and so be found again and again.
         """
         best, columns = self.best, diagonal(xp, self.best.curvature)
-        is_exact = best.cost <= rounding_cost(xp, columns, best.u, rules.eps)
-        has_pattern = best.correlation > xp.minimum(2.5 / xp.sqrt(rules.count), 0.5)
-        is_flat = xp.any(columns * rules.width**2 * rules.count <= best.cost)
-        needed = xp.where((has_pattern & ~is_exact) | is_flat, _ENOUGH_IN_DOUBT, _ENOUGH)
+        is_exact = best.cost <= rounding_cost(xp, columns, best.u, rules)
+        has_pattern = best.correlation > xp.minimum(3 / xp.sqrt(rules.count), 0.6)
+        gap = xp.minimum(best.u - rules.lower, rules.upper - best.u)
+        return ~is_exact & (has_pattern | xp.any(columns * gap**2 * rules.count <= best.cost))
+
+    def is_enough(self, xp: Any, rules: Rules, spent: Any) -> Any:
+        """Whether more starts are unlikely to find a better fit."""
+        needed = xp.where(self.is_doubtful(xp, rules), _ENOUGH_IN_DOUBT, _ENOUGH)
         has_waited = spent - self.found_at >= _PATIENCE * rules.max_evals
-        return (best.cost < xp.inf) & has_waited & (self.evidence >= needed)
+        return (self.best.cost < xp.inf) & has_waited & (self.evidence >= needed)
 
     def after(
         self, xp: Any, rules: Rules, end: End, spent: Any, independent: Any, resumed: Any
@@ -129,7 +147,7 @@ class Tally(NamedTuple):
         pairs = list(zip(end, self.best, strict=True))
         best = End(*(xp.where(wins, new, old) for new, old in pairs))
         loser = End(*(xp.where(wins, old, new) for new, old in pairs))
-        floor = rounding_cost(xp, diagonal(xp, best.curvature), best.u, rules.eps)
+        floor = rounding_cost(xp, diagonal(xp, best.curvature), best.u, rules)
         ties = loser.cost - best.cost <= xp.maximum(1e-6, 100 * rules.eps) * best.cost + floor
         is_new = wins & ~ties & ~resumed
 
@@ -153,7 +171,9 @@ class Tally(NamedTuple):
 
 
 def correlation(xp: Any, r: Any) -> Any:
-    return xp.sum(r[1:] * r[:-1]) / xp.maximum(xp.sum(r * r), np.finfo(r.dtype).tiny)
+    """Of each residual with the next two. A wave of any period shows in one of those."""
+    total = xp.maximum(xp.sum(r * r), np.finfo(r.dtype).tiny)
+    return xp.sqrt(sum((xp.sum(r[lag:] * r[:-lag]) / total) ** 2 for lag in (1, 2)))
 
 
 def diagonal(xp: Any, matrix: Any) -> Any:

@@ -21,9 +21,12 @@ from jaxopt_swarm.drivers.local.scoring import PendingBatch, Scorer
 from jaxopt_swarm.drivers.local.stops import SearchEnded, Stops
 
 _FIRST_SAMPLE = 24
+# An exact Jacobian takes a reverse pass for each residual. Beyond this many, only float32 needs it.
+_MOST_EXACT = 256
 # Each start is the best of this many points, which together cost about as much as one step.
 _CANDIDATES = 4
-# After so many starts each axis is scanned at so many points, for at most so many further starts.
+# After every 6 starts each axis is scanned at 48 points, or twice as many if the fit is doubtful.
+# That gives at most 4 further starts.
 _SCAN_EVERY, _SCAN_POINTS, _SCAN_STARTS = 6, 48, 4
 
 
@@ -101,7 +104,7 @@ class Fit:
         try:
             with evaluator.stage(None, evaluator.max_evals - reserve(self.space.dim)):
                 self._search(generator, x0)
-                ending = f"More starts are unlikely to help, after {self._tally.descents}."
+                ending = f"More starts are unlikely to help, after {self._tally.descents} descents."
             jacobian = self._last_jacobian()
         except SearchEnded as ended:
             ending = str(ended)
@@ -125,9 +128,9 @@ class Fit:
         evaluator.score(np.vstack([given, sample]))
         self._inspect(self.scorer.latest)
         count = np.count_nonzero(~self.scorer.missing)
-        rules = Rules(space.width, count, space.eps, evaluator.max_evals)
+        rules = Rules(space.lower, space.upper, count, space.eps, evaluator.max_evals)
         first = ((row[None], True) for row in (*given, self._best_u()))
-        starts = itertools.chain(first, self._starts(generator))
+        starts = itertools.chain(first, self._starts(generator, rules))
         while True:
             tally = self._tally
             if resumed := tally.wants_resuming(np, rules, evaluator.spent):
@@ -146,7 +149,9 @@ class Fit:
                     spent = evaluator.spent
                     self._tally = tally.after(np, rules, self._end, spent, independent, resumed)
 
-    def _starts(self, generator: np.random.Generator) -> Iterator[tuple[np.ndarray, bool]]:
+    def _starts(
+        self, generator: np.random.Generator, rules: Rules
+    ) -> Iterator[tuple[np.ndarray, bool]]:
         """The candidates for each start, and whether they owe nothing to the best fit."""
         while True:
             tables = [restarts.draw_starts(self.space, generator, 72) for _ in range(_CANDIDATES)]
@@ -154,15 +159,13 @@ class Fit:
                 kept = np.isnan(rows)
                 yield np.where(kept, self._best_u(), rows), not kept.any()
                 if count % _SCAN_EVERY == 0:
-                    yield from ((row[None], False) for row in self._scan(generator))
+                    yield from ((row[None], False) for row in self._scan(generator, rules))
 
-    def _scan(self, generator: np.random.Generator) -> list[np.ndarray]:
-        """The lowest other minima along the axes through the best fit.
-
-        This finds the place for a peak, or the period for a wave, that the fit has put to poor use.
-        """
+    def _scan(self, generator: np.random.Generator, rules: Rules) -> list[np.ndarray]:
+        """The lowest other minima along the axes through the best fit."""
         best, dips = self._best_u(), list[tuple[float, np.ndarray]]()
-        draws = restarts.draw_starts(self.space, generator, _SCAN_POINTS, partial=False)
+        count = _SCAN_POINTS * (1 + self._tally.is_doubtful(np, rules))
+        draws = restarts.draw_along_axes(self.space, generator, count)
         for axis, values in enumerate(np.sort(np.vstack([draws, best]), axis=0).T):
             rows = np.where(np.arange(len(best)) == axis, values[:, None], best)
             costs = self.evaluator.score(rows).keys.imag
@@ -249,7 +252,8 @@ class Fit:
     ) -> np.ndarray:
         """Exact if JAX can give it. Otherwise by differences: of second order, if `finely`."""
         space, evaluator = self.space, self.evaluator
-        if self._diff_step is None and self.scorer.objective.is_differentiable():
+        pays = self._diff_step is None and (len(residuals) <= _MOST_EXACT or space.eps > 1e-10)
+        if pays and self.scorer.objective.is_differentiable():
             exact = evaluator.jacobian(space.decode(u[None])[0])
             if np.isfinite(exact[~self.scorer.missing]).all():
                 return exact

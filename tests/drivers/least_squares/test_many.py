@@ -9,9 +9,10 @@ import pytest
 from scipy import optimize
 
 import jaxopt_swarm as js
+from bench.fits import others
 from bench.fits.models import MODELS
 from jaxopt_swarm.drivers.least_squares import many
-from tests.support import full, slow
+from tests.support import full, python, slow
 
 pytestmark = pytest.mark.xdist_group("many fits")
 COSINE = MODELS["damped cosine"]
@@ -56,6 +57,7 @@ def test_a_fit_has_the_same_bits_whatever_its_neighbours_and_bad_rows_spoil_only
     assert np.isnan(others.x[1:4]).all()
     assert "No finite residuals" in others.message
     assert others.undetermined[4].any()
+    assert others.nfev[4] < 3 * whole.nfev.mean()
     for name in FIELDS:
         np.testing.assert_array_equal(others[name][::-1][:-5], whole[name][:-5])
         np.testing.assert_array_equal(alone[name][0], whole[name][70])
@@ -139,6 +141,34 @@ def test_names_shared_args_bounds_and_starts_agree_with_single_fits(dtype, plain
 def test_bad_input_names_its_cause(args, options, cause):
     with pytest.raises(ValueError, match=cause):
         js.least_squares(COSINE.residuals(jnp), COSINE.bounds, args, **{"in_axes": 0, **options})
+
+
+@pytest.mark.full
+def test_a_weak_second_tone_is_found():
+    model = others.MODELS[0]
+    truth, y = model.data(20, seed=0)
+    best = np.array([peer(model, *pair).cost for pair in zip(truth, y, strict=True)])
+    assert (fit(y, model).cost <= best * (1 + 1e-4)).all()
+
+
+ON_TWO_DEVICES = """
+import numpy as np
+from jaxopt_swarm.backend.devices import as_accelerator
+from tests.drivers.least_squares.test_many import Y, fit, many
+
+used, work = set(), many.Fits._work
+many.Fits._work = lambda self, device, *rest: used.add(device) or work(self, device, *rest)
+many._ACCELERATOR_BATCH = (8, 2**20)
+with as_accelerator():
+    spread = fit(Y[:40])
+assert len(used) == 2
+np.testing.assert_allclose(spread.cost, fit(Y[:40]).cost, 1e-8)
+"""
+
+
+@pytest.mark.full
+def test_an_accelerators_program_runs_on_every_device():
+    python("-c", ON_TWO_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=2")
 
 
 def test_a_numpy_function_is_told_to_use_jax():
