@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -32,13 +33,17 @@ def perturb_rounding(function: Callable[..., PyTree], seed: int) -> Callable[...
         salt = generator.integers(2**31, dtype=np.uint32) * np.uint32(2) + np.uint32(1)
 
         def call(*operands: Any) -> Array:
-            (exact,) = bind(eqn, *operands)
-            # A hash of the result picks the error, so equal results stay equal.
-            word = lax.bitcast_convert_type(jnp.real(exact).astype(np.float32), np.uint32)
-            word = (word ^ (word >> 15)) * salt
-            units = (word >> 16).astype(np.float32) * (2 * _UNITS / 2**16) - _UNITS
-            return exact * (1 + (units * float(jnp.finfo(dtype).eps)).astype(dtype))
+            return _nudged(*bind(eqn, *operands), salt)
 
         return in_place_of(eqn, call)
 
     return with_rule(function, _ROUNDED, nudged)
+
+
+@jax.jit
+def _nudged(exact: Array, salt: Array) -> Array:
+    # A hash of the result picks the error, so equal results stay equal.
+    word = lax.bitcast_convert_type(jnp.real(exact).astype(np.float32), np.uint32)
+    word = (word ^ (word >> 15)) * salt
+    units = (word >> 16).astype(np.float32) * (2 * _UNITS / 2**16) - _UNITS
+    return exact * (1 + (units * float(jnp.finfo(exact.dtype).eps)).astype(exact.dtype))

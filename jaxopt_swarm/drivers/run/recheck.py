@@ -17,6 +17,7 @@ from jax import Array
 from jax.extend.backend import register_backend_cache
 
 from jaxopt_swarm.backend.cache import keeping
+from jaxopt_swarm.backend.compile import compiling_quickly
 from jaxopt_swarm.backend.jaxpr.differentiation import as_flat_function
 from jaxopt_swarm.backend.jaxpr.lapack import one_matrix_at_a_time
 from jaxopt_swarm.backend.jaxpr.rounding import perturb_rounding
@@ -45,14 +46,13 @@ class Recheck:
     """
 
     def __init__(self, problem: Problem, trials: int) -> None:
-        self._scorer = functools.cache(functools.partial(_scorer, problem, trials))
-        self._scorer(0)
+        self._scores = _scorer(problem, trials)
 
     def __call__(self, result: Result) -> None:
         """Raise Disagreement unless the winners, as NumPy arrays, have their true scores."""
         x = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(result.best_x)])
         ours = np.column_stack([result.best_f, result.violation])
-        plain, eps = self._scorer(0)(x), np.finfo(x.dtype).eps
+        plain, eps = self._scores(x, 0), np.finfo(x.dtype).eps
         # Scores that are not finite all rank last, so they need not be the same kind.
         doubted = ~np.isclose(ours, plain, _CLOSE * eps, np.finfo(x.dtype).tiny)
         doubted &= np.isfinite(ours[:, :1]) | np.isfinite(plain[:, :1])
@@ -63,7 +63,7 @@ class Recheck:
                 return
             shift = nudge * eps * generator.uniform(-1, 1, x.shape) * np.abs(x)
             for moved in (x + shift, x - shift):
-                near = self._scorer(rounding)(moved.astype(x.dtype))
+                near = self._scores(moved.astype(x.dtype), rounding)
                 lowest, highest = np.minimum(lowest, near), np.maximum(highest, near)
                 # At the edge of the region where a function is finite, rounding explains anything.
                 doubted &= np.isfinite(near) == np.isfinite(plain)
@@ -77,10 +77,10 @@ class Recheck:
 
 
 @standard_promotion()
-def _scorer(problem: Problem, trials: int, rounding: int) -> Callable[[np.ndarray], np.ndarray]:
+def _scorer(problem: Problem, trials: int) -> Callable[[np.ndarray, int], np.ndarray]:
     """A function from rows of flat values to their objectives and largest violations.
 
-    With `rounding` above 0, it rounds as another compiler might.
+    With a second argument above 0, it rounds as another compiler might.
     """
 
     def score(flat: Array, args: tuple[Any, ...]) -> Array:
@@ -89,30 +89,37 @@ def _scorer(problem: Problem, trials: int, rounding: int) -> Callable[[np.ndarra
         return jnp.stack([f, largest_violation(jnp, judge(jnp, g, h, problem.eq_tol)[0])])
 
     point = jax.ShapeDtypeStruct((problem.dim,), float_dtype())
-    rounded = perturb_rounding(score, rounding) if rounding else score
-    traced = with_numbers_lifted(jax.make_jaxpr(rounded)(point, problem.args))
+    traced = with_numbers_lifted(jax.make_jaxpr(score)(point, problem.args))
     # The arrays and numbers that the functions read become arguments, so new ones compile nothing.
     constants, args = jax.device_put((list(traced.consts), jax.tree.leaves(problem.args)))
     axes = [None] * len(constants) + [0] + [None] * len(args)
-    batch = one_matrix_at_a_time(jax.vmap(as_flat_function(traced), (axes,)))
-    points = point.update(shape=(trials, problem.dim))
-    lowered = jax.jit(batch, keep_unused=True).lower([*constants, points, *args])
-    kept = _kept_for(hashlib.sha256(lowered.as_text().encode()).digest(), jax.default_device.value)
-    if not kept:
-        with keeping():
-            kept.append(lowered.compile())
 
-    def scores(x: np.ndarray) -> np.ndarray:
+    @standard_promotion()
+    def lowered(function: Callable[..., Any]) -> Any:
+        batch = jax.jit(one_matrix_at_a_time(jax.vmap(function, (axes,))), keep_unused=True)
+        return batch.lower([*constants, point.update(shape=(trials, problem.dim)), *args])
+
+    plain = lowered(as_flat_function(traced))
+    kept = _kept_for(hashlib.sha256(plain.as_text().encode()).digest(), jax.default_device.value)
+    if 0 not in kept:
+        with keeping():
+            kept[0] = plain.compile()
+
+    def scores(x: np.ndarray, rounding: int) -> np.ndarray:
+        if rounding not in kept:
+            with compiling_quickly():
+                rounded = perturb_rounding(as_flat_function(traced), rounding)
+                kept[rounding] = lowered(rounded).compile()
         with jax.debug_nans(False), jax.debug_infs(False):
-            return np.asarray(kept[0]([*constants, x, *args])[0])
+            return np.asarray(kept[rounding]([*constants, x, *args])[0])
 
     return scores
 
 
 @functools.lru_cache(maxsize=64)
-def _kept_for(digest: bytes, device: Any) -> list[Any]:
-    """A place for the program that has this lowered text, and so computes exactly the same."""
-    return []
+def _kept_for(digest: bytes, device: Any) -> dict[int, Any]:
+    """A place for the program that has this lowered text, and for its other roundings."""
+    return {}
 
 
 # `jax.clear_caches` then releases these programs too.
