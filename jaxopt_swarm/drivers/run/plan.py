@@ -27,6 +27,8 @@ from jaxopt_swarm.drivers.run.job import Job
 # Trials that run side by side fill one 512-bit register of float32, or two of float64. LLVM unrolls
 # a loop over fewer lanes and leaves it scalar, and more of them only spill out of the cache.
 _LANES = 16
+# So many trials would leave about a fifth or more of two chunks empty, and also vectorise as one.
+_UNPADDED = range(_LANES + 1, 27)
 # Once a chunk's arrays are this many times the cache, memory may not hold a chunk for every core.
 _HUGE = 64
 # Lanes speed up the algorithm but may slow a user's function. So they are used only if the function
@@ -173,12 +175,14 @@ def _for_a_cpu(job: Job, cost: Cost, trials: int, forced: int | None, mesh: Mesh
     if forced:
         width = forced
     elif light and cost.largest_bytes <= CACHED_BYTES and may_pad:
-        # This width does not depend on the number of trials, so a trial's bits do not either.
-        width = _LANES
+        # The usual width does not depend on the number of trials, so a trial's bits do not either.
+        # One wider chunk saves the padding of a second, but must leave no core without work.
+        keeps_cores_busy = len(job.problems) >= machine.cores() and (not mesh or mesh.size == 1)
+        width = trials if trials in _UNPADDED and keeps_cores_busy else _LANES
     else:
         most = 1 if light else CACHED_BYTES // cost.largest_bytes
         width = _widest(most, trials)
-    lanes = light and width % _LANES == 0
+    lanes = light and (width % _LANES == 0 or width in _UNPADDED)
     # Sharing a kernel among cores pays only if it is long, and the chunks leave some of them idle.
     idle = len(job.problems) * math.ceil(trials / width) < machine.cores()
     worth = CACHED_BYTES * (1 if idle else _HUGE)

@@ -7,10 +7,14 @@ import threading
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxopt_swarm as js
+from jaxopt_swarm.backend import machine
 from jaxopt_swarm.drivers.run import runner
+from jaxopt_swarm.drivers.run.job import make_job
+from jaxopt_swarm.drivers.run.plan import make_plan
 from tests.support import ROOT, assert_same_bits
 
 pytestmark = pytest.mark.xdist_group("segments")
@@ -99,3 +103,20 @@ def test_ctrl_c_ends_the_process():
             assert process.wait(60) == -signal.SIGINT
         finally:
             process.kill()
+
+
+def test_25_trials_are_not_padded_where_that_leaves_no_core_idle(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    problems = [js.problems.get("sphere", 2)] * 2
+
+    def layout(problems, chunk_size=None):
+        job = make_job("random_search", problems, 0, steps=4, max_evals=None)
+        return make_plan(job, 25, chunk_size).layout
+
+    layouts = layout(problems), layout(problems[:1]), layout(problems[:1], 25)
+    assert [(one.width, one.lanes) for one in layouts] == [(25, True), (16, True), (25, True)]
+    whole, padded = (
+        js.run("random_search", problems, 0, steps=4, trials=25, chunk_size=size)
+        for size in (None, 16)
+    )
+    np.testing.assert_allclose(whole.best_x, padded.best_x, 1e-5, 1e-4)
