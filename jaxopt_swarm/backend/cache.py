@@ -35,17 +35,12 @@ _written_since_trim = math.inf
 @contextlib.contextmanager
 def keeping() -> Iterator[None]:
     """A context in which this thread's compilations are looked up on disk, and stored there."""
-    intercept()
+    compat.intercept_compilations(_compile)
     token = _KEEPING.set(True)
     try:
         yield
     finally:
         _KEEPING.reset(token)
-
-
-def intercept() -> None:
-    """Have JAX's compilations pass through this module. Only `keeping` acts on them."""
-    compat.intercept_compilations(_compile)
 
 
 def limit_in_bytes() -> int:

@@ -82,30 +82,11 @@ class Compilation(NamedTuple):
     host_callbacks: Any
     executable_devices: Any
 
-    @property
-    def name(self) -> str:
-        return str(self.computation.operation.attributes["sym_name"].value)
-
     def with_options(self, options: tuple[tuple[str, Any], ...]) -> "Compilation":
         """The same request with these options too, unless it has options of its own."""
         changed = copy.copy(self.compile_options)
         changed.env_option_overrides = changed.env_option_overrides or list(options)
         return self._replace(compile_options=changed)
-
-    def without_unrolling(self) -> "Compilation":
-        """The same request, with LLVM told not to unroll loops.
-
-        JAX's `compiler_options` cannot set this option, which is an entry of a map. But protocol
-        buffers merge when their bytes are joined, so it is appended to the other options.
-        """
-        message = b"xla_cpu_disable_loop_unrolling"
-        # The tags of the entry's key, DebugOptions.xla_backend_extra_options (field 500),
-        # ExecutableBuildOptions.debug_options (3) and CompileOptions.executable_build_options (3).
-        for tag in (b"\x0a", b"\xa2\x1f", b"\x1a", b"\x1a"):
-            message = tag + bytes([len(message)]) + message
-        options = self.compile_options
-        merged = type(options).ParseFromString(options.SerializeAsString() + message)
-        return self._replace(compile_options=merged)
 
     def key(self) -> str:
         """The program's name, a dash, and a digest of all that decides its code.
@@ -152,20 +133,6 @@ def intercept_compilations(handler: Callable[[Compilation, Compiler], Any]) -> N
         return handler(request, lambda changed: original(**{**given, **changed._asdict()}))
 
     vars(sys.modules["jax._src.compiler"])["compile_or_get_cached"] = intercepted
-
-
-def hlo_to_text(serialized: bytes) -> str:
-    """An HloModuleProto as text, with all that its meaning depends on."""
-    options = _private("jaxlib._hlo", "HloPrintOptions").short_parsable()
-    options.print_large_constants = options.print_control_dependencies = True
-    options.print_backend_config = True
-    module = _private("jaxlib._hlo", "HloModule")
-    return str(module.from_serialized_hlo_module_proto(serialized).to_string(options))
-
-
-def hlo_from_text(text: str) -> bytes:
-    parse = _private("jaxlib._hlo", "hlo_module_from_text")
-    return bytes(parse(text).as_serialized_hlo_module_proto())
 
 
 def is_error_check(eqn: JaxprEqn) -> bool:
@@ -231,10 +198,6 @@ def wide_vectors_are_safe(operations: frozenset[str], dtypes: frozenset[str]) ->
 NEW_EMITTERS_OPTION = "xla_cpu_use_fusion_emitters"
 # In 0.10, this pass removes optimization barriers before XLA decides what to fuse.
 DROP_BARRIERS_PASS = "cse_barrier_expander"
-
-
-# `small_kernels` relies on details of XLA that were tested in this version alone.
-CAN_MARK_SMALL_KERNELS = jax.__version_info__ < (0, 11)
 
 
 @functools.cache

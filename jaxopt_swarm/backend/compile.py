@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_swarm.backend import cache, compat, machine, small_kernels
+from jaxopt_swarm.backend import compat, machine
 from jaxopt_swarm.backend.cache import keeping
 from jaxopt_swarm.backend.jaxpr.reading import LONGEST_PLAIN_SUM, summarize
 
@@ -103,8 +103,9 @@ class _Kept:
 @contextlib.contextmanager
 def compiling_quickly() -> Iterator[None]:
     """A context in which all that this thread compiles is kept, and is not optimized."""
-    _intercept()
     with keeping(), _DEFAULT_OPTIONS(_options("plain" if is_plain() else "once", True)):
+        # This handler is added after the cache's, so the cache sees a request as it is compiled.
+        compat.intercept_compilations(_with_default_options)
         yield
 
 
@@ -133,38 +134,14 @@ def traced_for(
 def _jitted(
     function: Callable[..., Any], static: tuple[str, ...], donate: tuple[int, ...], options: Options
 ) -> Any:
-    if compat.CAN_MARK_SMALL_KERNELS and (compat.NEW_EMITTERS_OPTION, True) in options:
-        _intercept()
-        function = _with_small_kernels(function)
     return jax.jit(
         function, static_argnames=static, donate_argnums=donate, compiler_options=dict(options)
     )
 
 
-@functools.lru_cache(maxsize=64)
-def _with_small_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(function)
-    def renamed(*arguments: Any, **keywords: Any) -> Any:
-        return function(*arguments, **keywords)
-
-    renamed.__name__ += small_kernels.SUFFIX
-    return renamed
-
-
-def _intercept() -> None:
-    # The later handler is called first, and the cache must see a request as it is compiled.
-    cache.intercept()
-    compat.intercept_compilations(_compile)
-
-
-def _compile(request: compat.Compilation, by_jax: compat.Compiler) -> Any:
-    """Apply what `jax.jit` has no argument for. The caller's own programs pass unchanged."""
-    if request.name.endswith(small_kernels.SUFFIX):
-        with small_kernels.rewriting():
-            return by_jax(request.without_unrolling())
-    if _DEFAULT_OPTIONS.value and request.backend.platform == "cpu":
-        return by_jax(request.with_options(_DEFAULT_OPTIONS.value))
-    return by_jax(request)
+def _with_default_options(request: compat.Compilation, by_jax: compat.Compiler) -> Any:
+    applies = _DEFAULT_OPTIONS.value and request.backend.platform == "cpu"
+    return by_jax(request.with_options(_DEFAULT_OPTIONS.value) if applies else request)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Choosing devices, and choosing between a CPU's and an accelerator's form of a computation."""
 
 import contextlib
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -46,8 +47,20 @@ def by_platform(*, cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
 @contextlib.contextmanager
 def tracing_for(device: Any) -> Iterator[None]:
     """A context for tracing a program that will run on this device, and never be exported."""
-    with jax.default_device(device), _DEVICE_PLATFORM(device.platform):
+    with jax.default_device(device), _DEVICE_PLATFORM(device.platform), _collector_paused():
         yield
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, so looking for garbage only takes time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @contextlib.contextmanager

@@ -170,7 +170,18 @@ def begin_chunk(job: Job, index: Array, first: Array, *, layout: Layout) -> Chun
         shared, own = chunk.parted(carry)
         return chunk.replace(shared=shared), own
 
-    chunk, own = _over_chunk(one, job, index, None, _numbers(job, first, layout), layout)
+    def into_lanes(job: Job, spec: TrialSpec, _: None, numbers: Array) -> tuple[Chunk, list[Array]]:
+        """Beginning the trials one by one saves tracing their first populations again in lanes."""
+        chunks, own = lax.map(functools.partial(one, job, spec, None), numbers)
+        lanes = [jnp.moveaxis(leaf, 0, -1) for leaf in own]
+        return jax.tree.map(lambda leaf: leaf[0], chunks), lanes
+
+    numbers = _numbers(job, first, layout)
+    if layout.lanes:
+        one_row = layout._replace(lanes=False, width=1)
+        chunk, own = _over_chunk(into_lanes, job, index, None, numbers, one_row)
+    else:
+        chunk, own = _over_chunk(one, job, index, None, numbers, layout)
     return chunk.replace(own=own)
 
 
