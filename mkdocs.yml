@@ -12,8 +12,16 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+extra_css: [theme/style.css]
+hooks: [docs/theme/equations.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
 markdown_extensions:
   - admonition
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -28,10 +36,11 @@ plugins:
             # Several arguments may share one line of a docstring.
             docstring_options: { warnings: false }
             docstring_section_style: list
+            extensions: [docs/theme/reference.py]
             filters: ["!^_"]
             members_order: source
+            merge_init_into_class: true
             separate_signature: true
-            show_if_no_docstring: true
             show_labels: false
             show_root_full_path: false
             show_root_heading: true
@@ -56,6 +65,7 @@ nav:
       - algorithms.md
       - problems.md
       - cec.md
+      - real-world.md
       - studies.md
       - papers.md
   - Machines:

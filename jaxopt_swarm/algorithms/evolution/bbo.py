@@ -17,15 +17,21 @@ from jaxopt_swarm.kit import (
 
 
 class BBO(Algorithm):
-    """Biogeography-based optimization: poor habitats take coordinates from good ones.
+    """Biogeography-based optimization: poor members take coordinates from good ones.
 
-    The habitat of rank r = 1..N has the immigration rate r / (N + 1), and one minus that as its
-    emigration rate.
+    Members are called habitats. The one of rank $r$, from 1 for the best to $N$, has these rates of
+    immigration and emigration:
 
-    1. With its habitat's immigration rate, each coordinate is copied from a habitat drawn in
-       proportion to the emigration rates.
+    $$
+        lambda_r = r / (N + 1),  quad  mu_r = 1 - lambda_r
+    $$
+
+    1. With probability $lambda_r$, each coordinate is copied from a habitat drawn in proportion to
+       $mu$.
     2. With probability `mutation_rate`, each coordinate is redrawn uniformly.
-    3. The best `elites` of the old habitats replace the worst new ones. Evaluations per step: N.
+    3. The best `elites` of the old habitats replace the worst new ones.
+
+    Evaluations per step: $N$.
 
     Simon, "Biogeography-based optimization", IEEE Transactions on Evolutionary Computation 12
     (2008), 702-713. Compared with a third-party copy of the author's MATLAB code, not with the
@@ -33,10 +39,10 @@ class BBO(Algorithm):
 
     Departures and guesses:
         - The author's code is for integer variables. The rule and defaults here are those of a
-          widely copied MATLAB listing for continuous ones, whose author we could not confirm.
-        - That listing mutates every habitat at one rate. The author's code can mutate the worse
-          half, at up to 0.005, by the probability of each species count. It also stretches the
-          immigration rates to span 0 to 1, and redraws duplicates.
+          widely copied MATLAB program for continuous ones, whose authorship is unconfirmed.
+        - That program mutates every habitat at one rate. Simon's code can mutate just the worse
+          half, at rates of up to 0.005 that depend on how probable each habitat's number of species
+          is. It also rescales the immigration rates to span 0 to 1, and redraws duplicates.
     """
 
     mutation_rate: float = coefficient(default=0.04, low=0, high=1)

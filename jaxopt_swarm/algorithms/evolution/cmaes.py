@@ -36,39 +36,47 @@ class Descent(NamedTuple):
 class CMAES(Algorithm):
     """The covariance matrix adaptation evolution strategy, with the active update and restarts.
 
-    Each step samples lambda points from N(m, sigma^2 C), and from their ranks, with weights w
-    that are positive for the better half and negative for the worse:
+    Each step samples $lambda$ points $x_i = m + sigma y_i$, where $y_i$ is normal with covariance
+    $C$. By rank, the better half get positive weights $w_i$ and the worse half negative ones:
 
-        m += sigma sum over w > 0 of w y,  where y = (x - m) / sigma
-        C = (1 - c_1 - c_mu sum(w)) C + c_1 p_c p_c^T + c_mu sum(w y y^T)
-        sigma *= exp(c_sigma / d_sigma (|p_sigma| / E|N(0, I)| - 1))
+    $$
+        m <- m + sigma sum_(w_i > 0) w_i y_i
+        C <- (1 - c_1 - c_mu sum_i w_i) C + c_1 p_c p_c^top + c_mu sum_i w'_i y_i y_i^top
+        sigma <- sigma exp(c_sigma / d_sigma (norm(p_sigma) / chi_n - 1))
+    $$
 
-    It starts at the best of the first population. Every coordinate is measured in units of its
-    range. When a descent converges or stalls, the next starts at a random point with twice the
-    population, up to `max_pop_size`. Evaluations per step: the current lambda.
+    In $n$ dimensions, $chi_n$ is the mean length of a standard normal vector. $w'_i$ is $w_i$,
+    multiplied by $n / (y_i^top C^(-1) y_i)$ if it is negative. The evolution paths $p_c$ and
+    $p_sigma$ are fading sums of the mean's steps. They and the constants are those of Hansen's
+    tutorial, as is its small correction to $C$ while $p_sigma$ is long.
+
+    The mean starts at the best of the first population. Every coordinate is measured in units of
+    its range. When the search converges or stalls, it restarts at a random point with twice the
+    population, up to `max_pop_size`. Evaluations per step: the current $lambda$.
 
     Hansen, "The CMA evolution strategy: a tutorial" (2016), arXiv:1604.00772. The restarts are
     those of Auger and Hansen's IPOP-CMA-ES (2005).
 
     Departures and guesses:
-        - C is kept as its Cholesky factor, which also whitens p_sigma, in place of the symmetric
-          root (Krause, Arbones and Igel, 2016). No eigendecomposition is needed.
-        - Samples are folded smoothly into the box. The fold bends over 5% of the range at each
-          bound, where pycma's bends over max(1, |bound|) / 20.
-        - No deviation exceeds a third of its range, and sigma grows by at most a factor e in a
-          step.
-        - A descent ends when its deviations fall below 1e-12 of the ranges or below rounding error,
-          its values are flat for ten steps or hopelessly above the best so far, or its median
-          has not improved for 20 + 30 dim / lambda steps, times 3. These simplify the tutorial's
-          criteria.
-        - Integer variables get no special care, and can freeze early.
+        - $C$ is kept as its Cholesky factor, which replaces the symmetric square root in sampling
+          and in $p_sigma$ (Krause, Arbones and Igel, 2016). No eigendecomposition is needed.
+        - Samples are mapped smoothly into the box by Hansen's boundary transformation. It bends
+          over 5% of the range at each bound $b$, where pycma's bends over $max(1, abs(b)) / 20$.
+        - No standard deviation exceeds a third of its range, and $sigma$ grows by at most a factor
+          $e$ in a step.
+        - The rules for a restart are simpler than the tutorial's. One is that all standard
+          deviations are below $10^(-12)$ of the ranges, or below rounding error. Another is that
+          for ten steps the values are nearly equal, or vary by under a thousandth of their gap to
+          the best so far. The last is that their median has not improved for
+          $3 (20 + 30 n / lambda)$ steps.
+        - Integer variables get no special care, and can stop changing early.
 
     Attributes:
-        pop_size: the first lambda; by default 4 + floor(3 ln dim).
-        max_pop_size: the last lambda. By default 16 times the first, or `pop_size` if that is set.
-            An accelerator does every step's arithmetic at this size.
-        sigma0: the first deviation, as a share of each range.
-        restarts: False keeps to one descent.
+        pop_size: the first $lambda$; by default $4 + floor(3 ln n)$.
+        max_pop_size: the last $lambda$. By default 16 times the first, or `pop_size` if that is
+            set. On an accelerator, every step does the arithmetic for this many points.
+        sigma0: the first standard deviation, as a share of each range.
+        restarts: False turns restarts off.
     """
 
     pop_size: Any = static(default=None)

@@ -25,24 +25,31 @@ _STRATEGIES = tuple(mutation + kind for mutation in _PARTNERS for kind in ("bin"
 class DE(Algorithm):
     """Differential evolution, with SciPy's names for the strategies.
 
-    With distinct random partners a, b, c, d, e and the best member g, the mutant of x is
+    Each member $x$ draws distinct random partners $a$, $b$, $c$, $d$ and $e$. With the best member
+    $g$, the first part of the strategy's name selects the mutant:
 
-        rand1   a + F (b - c)           rand2   a + F (b - c) + F (d - e)
-        best1   g + F (a - b)           best2   g + F (a - b) + F (c - d)
-        currenttobest1   x + F (g - x) + F (a - b)
-        randtobest1      a + F (g - a) + F (b - c)
+    - "rand1": $a + F (b - c)$
+    - "rand2": $a + F (b - c) + F (d - e)$
+    - "best1": $g + F (a - b)$
+    - "best2": $g + F (a - b) + F (c - d)$
+    - "currenttobest1": $x + F (g - x) + F (a - b)$
+    - "randtobest1": $a + F (g - a) + F (b - c)$
 
-    The trial takes from the mutant each coordinate with probability `crossover_rate` and one for
-    certain ("bin"), or a run of neighbouring coordinates that continues with that probability
-    ("exp"). It replaces x when it is no worse. Evaluations per step: N.
+    The second part selects which coordinates the trial takes from the mutant, and not from $x$:
+
+    - "bin": a random one, and each other with probability `crossover_rate`.
+    - "exp": a run of neighbouring ones, which starts at random and continues with that probability.
+
+    The trial replaces $x$ when it is no worse. Evaluations per step: $N$.
 
     Storn and Price, "Differential evolution: a simple and efficient heuristic for global
     optimization over continuous spaces", Journal of Global Optimization 11 (1997), 341-359.
 
     Departures and guesses:
-        - F is `mutation` + `dither` U, drawn for each trial. `dither=0` is the paper's fixed F.
-        - The paper has no rule for bounds. A coordinate that leaves the box goes midway between
-          its parent and the bound, as in JADE.
+        - $F$ is drawn for each trial, uniformly between `mutation` and `mutation + dither`.
+          `dither=0` gives the paper's fixed $F$.
+        - The paper has no rule for bounds. A coordinate that leaves the box goes midway between its
+          parent and the bound, as in JADE.
     """
 
     strategy: str = named(default="rand1bin", among=_STRATEGIES)

@@ -8,20 +8,27 @@ from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, divide, evalua
 class GA(Algorithm):
     """The real-coded genetic algorithm that GSA and Spring Search were compared with.
 
-    1. Draw N parents with replacement, in proportion to worst - f.
-    2. With probability `crossover_rate`, replace each consecutive pair (p, q) by
-       a p + (1 - a) q and (1 - a) p + a q, with one uniform a.
-    3. With probability `mutation_rate` per child, add normal noise to one random coordinate,
-       with deviation `mutation_scale` (1 - t / T) times that coordinate's range.
-    4. Clip, and replace the whole population. Evaluations per step: N.
+    At step $t$ of $T$:
+
+    1. Draw $N$ parents with replacement, in proportion to $f_"worst" - f$.
+    2. With probability `crossover_rate`, replace each consecutive pair $p$, $q$ by
+       $a p + (1 - a) q$ and $(1 - a) p + a q$, with one uniform $a$.
+    3. With probability `mutation_rate` for each child, add normal noise to one random coordinate.
+       Its standard deviation is $s (1 - t / T)$ times that coordinate's range.
+    4. Clip the children to the box. They replace the whole population.
+
+    Evaluations per step: $N$.
 
     The "RGA" of Rashedi, Nezamabadi-pour and Saryazdi, Information Sciences 179 (2009).
 
     Departures and guesses:
-        - The paper gives only the three operators' names and the two rates. The weights, one
-          mutated coordinate per child, the noise's size and decay, and the lack of elitism are
-          fitted to its published results.
-        - In an odd population the last parent has no mate.
+        - The paper gives only the three operators' names and the two rates. We chose the rest to
+          fit published results: the selection weights, one mutated coordinate per child, the
+          noise's size and decay, and that the best parent is not kept.
+        - In a population of odd size, the last parent has no mate.
+
+    Attributes:
+        mutation_scale: $s$.
     """
 
     crossover_rate: float = coefficient(default=0.3, low=0, high=1)

@@ -37,29 +37,35 @@ class Diagonal(NamedTuple):
 
 
 class SepCMAES(Algorithm):
-    """CMA-ES with a diagonal covariance: time and memory are linear in the dimension n.
+    """Separable CMA-ES: the covariance is diagonal, so time and memory are linear in the dimension.
 
-    Each step samples lambda points m + sigma sqrt(C) z. With weights w on the better half:
+    Each step samples $lambda$ points $m + sigma sqrt(C) z_i$, where $z_i$ is standard normal. The
+    better half get weights $w_i$ by rank. Then, coordinate by coordinate for $m$ and $C$:
 
-        m += sigma sqrt(C) sum(w z)
-        C = (1 - c) C + c p_c^2 / mu_eff + c (1 - 1 / mu_eff) C sum(w z^2)
-        sigma *= exp(c_sigma / d_sigma (|p_sigma| / E|N(0, I)| - 1))
+    $$
+        m <- m + sigma sqrt(C) sum_i w_i z_i
+        C <- (1 - c) C + c / mu_"eff" p_c^2 + c (1 - 1 / mu_"eff") C sum_i w_i z_i^2
+        sigma <- sigma exp(c_sigma / d_sigma (norm(p_sigma) / chi_n - 1))
+    $$
 
-    The rate c is (n + 2) / 3 times that for a full matrix. The mean starts at `x0`, or at the first
-    of several, or else at a random point. Evaluations per step: lambda.
+    Here $mu_"eff" = 1 / (sum_i w_i^2)$, and the other symbols are as in `CMAES`. In $n$ dimensions,
+    the rate $c$ is $(n + 2) / 3$ times that for a full matrix. The mean starts at `x0`, or at its
+    first point if it has several, or else at a random point. Evaluations per step: $lambda$.
 
     Ros and Hansen, "A simple modification in CMA-ES achieving linear time and space complexity",
     Parallel Problem Solving from Nature X (2008).
 
     Departures and guesses:
-        - The first population, which every algorithm scores, counts only for the best so far.
-        - Samples are folded into the box as in `CMAES`. No deviation exceeds a third of its range,
-          and sigma grows by at most a factor e in a step.
-        - c is at most 1. There are no restarts.
+        - Like every algorithm here, it scores a first population. Those scores count only towards
+          the best point reported.
+        - Samples are mapped into the box as in `CMAES`. No standard deviation exceeds a third of
+          its range, and $sigma$ grows by at most a factor $e$ in a step.
+        - $c$ is at most 1. There are no restarts.
 
     Attributes:
-        pop_size: lambda; by default 4 + floor(3 ln dim).
-        sigma0: the first deviation, as a share of each range: 0.01 on [-5, 5] is a step of 0.1.
+        pop_size: $lambda$; by default $4 + floor(3 ln n)$.
+        sigma0: the first standard deviation, as a share of each range: 0.01 on $[-5, 5]$ is a step
+            of 0.1.
     """
 
     pop_size: Any = static(default=None)

@@ -7,30 +7,36 @@ from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, evaluate, take
 
 
 class EO(Algorithm):
-    """The equilibrium optimizer: each particle relaxes towards one of five candidates.
+    """The equilibrium optimizer: each particle moves towards one of five candidates.
 
-    The pool holds four leaders, updated as in `GWO`, and their mean. Each particle picks
-    a candidate c, and a rate G: 0 with probability `generation_probability`, otherwise U / 2. With
-    u = t / T, and a uniform k and a random sign s per coordinate:
+    The candidates are four leaders, updated as in `GWO`, and their mean. Each particle picks a
+    random candidate $c$, and a rate $G$ that is either 0 or uniform on $[0, 1/2)$. At step $t$ of
+    $T$, with $u = t / T$, and a uniform number $k$ and a random sign $s$ for each coordinate:
 
-        F = a1 s (exp(-k (1 - u)^(a2 u)) - 1)
-        x = c + (x - c) F + G (c - k x) F (1 - F) / k
+    $$
+        F = a_1 s (exp(-k (1 - u)^(a_2 u)) - 1)
+        x <- c + F (x - c) + G F (1 - F) (c - k x) / k
+    $$
 
-    A particle keeps its move unless that is worse. Evaluations per step: N.
+    A move to a worse point is refused. Evaluations per step: $N$.
 
     Faramarzi, Heidarinejad, Stephens and Mirjalili, "Equilibrium optimizer: a novel optimization
     algorithm", Knowledge-Based Systems 191 (2020), 105190. Checked against the authors' MATLAB
     code as it appears in a third party's variant, not against the paper's text.
 
-    The last term scales with the distance from the origin, so centred test functions flatter the
-    rule.
+    The last term scales with the distance from the origin, so the rule does unduly well on test
+    functions whose optimum is there.
 
     Departures and guesses:
-        - The first leaders are the best four of the first population. The code fills the places
-          one particle at a time, which can leave one at the origin.
-        - t counts from 1, and the volume V is fixed at the code's 1.
+        - The first leaders are the best four of the first population. The authors' code fills the
+          four places one particle at a time, which can leave a leader at the origin.
+        - $t$ counts from 1, and the paper's volume $V$ is fixed at 1, as in the code.
         - This rule does better than the EO in Zhang et al. (2023), Table 3: 5e-41 against 1e-21 on
           the sphere, and 0 against 8 on Rastrigin. That column does not fit the authors' code.
+
+    Attributes:
+        a1, a2: $a_1$ and $a_2$.
+        generation_probability: the probability that $G$ is 0.
     """
 
     a1: float = coefficient(default=2.0, low=0)

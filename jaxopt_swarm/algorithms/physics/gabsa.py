@@ -10,18 +10,23 @@ from jaxopt_swarm.kit import State, Task, as_float, coefficient, named, schedule
 
 
 class GABSA(GSA):
-    """Gravitational Search whose moves must pass an annealing test.
+    """Gravitational Search whose moves must pass the test of simulated annealing.
 
-    Each agent proposes y = x + v as in `GSA`. With delta = f(y) - f(x), it moves when delta <= 0
-    or U < exp(-delta / temperature). It takes the new velocity either way. Evaluations per
-    step: N.
+    Each agent proposes $y = x + v$ as in `GSA`. It moves if $y$ is no worse, or if a uniform number
+    $U$ passes this test at the temperature $theta$:
 
-    At step t of T the temperature is
+    $$
+        U < exp(-(f(y) - f(x)) / theta)
+    $$
 
-        linear        t0 (T - t + 1) / T
-        geometric     t0 cooling_rate^(t - 1)
-        inverse       t0 / t
-        logarithmic   t0 log(2) / log(t + 1)
+    It takes the new velocity either way. At step $t$ of $T$, the temperature depends on `cooling`:
+
+    - "linear": $theta = theta_0 (T - t + 1) / T$
+    - "geometric": $theta = theta_0 r^(t - 1)$
+    - "inverse": $theta = theta_0 / t$
+    - "logarithmic": $theta = theta_0 ln(2) / ln(t + 1)$
+
+    Evaluations per step: $N$.
 
     As described by Kleingeld, "Comparing Gravitational Search with and without Annealing" (2021).
     It has not been checked against the paper that introduced the method.
@@ -29,14 +34,16 @@ class GABSA(GSA):
     Departures and guesses:
         - Linear cooling is Kleingeld's choice. The other schedules are textbook ones, added here.
         - His acceptance equation has its comparisons reversed and would accept every move.
-        - His equations revert only the position, and his program the velocity too. We follow the
-          equations: reverting the velocity stalls the search on Schwefel 2.22.
+        - After a refused move, his equations restore only the position, while his program also
+          restores the velocity. We follow the equations: restoring the velocity stalls the search
+          on Schwefel 2.22.
         - A move to a point with no finite score is refused, unless the agent has none either.
 
     Attributes:
-        t0: the first temperature, in the units of the objective; or an optax schedule for it.
+        t0: $theta_0$, the first temperature, in the units of the objective; or an optax schedule
+            for $theta$.
         cooling: the schedule's name.
-        cooling_rate: the ratio of geometric cooling.
+        cooling_rate: $r$, the ratio of geometric cooling.
     """
 
     t0: Any = scheduled(default=20.0, low=0)

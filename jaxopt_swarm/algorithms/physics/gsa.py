@@ -26,33 +26,36 @@ _EPS = 2.0**-52
 
 
 class GSA(Algorithm):
-    """Gravitational Search: heavier (better) agents attract the rest.
+    """Gravitational Search Algorithm: heavier (better) agents attract the rest.
 
-    At step t of T, with U a fresh uniform number and R the Euclidean distance:
+    At step $t$ of $T$, agent $i$ has the value $f_i$, and only the $K$ heaviest agents attract.
+    With a fresh uniform number $U$ for each coordinate and term:
 
-        m_i = (worst - f_i) / (worst - best),  M = m / sum(m)
-        G = g0 exp(-alpha t / T)
-        K = N (p + (100 - p)(1 - t / T)) / 100, rounded half up
-        a_id = G sum over the K heaviest j of U_ijd M_j (x_jd - x_id) / (R_ij + eps)
-        v_id = U_id v_id + a_id,  x = x + v
+    $$
+        m_i = (f_"worst" - f_i) / (f_"worst" - f_"best"),  quad  M_i = m_i / (sum_j m_j)
+        G = G_0 exp(-alpha t / T),  quad  K = N (p + (100 - p) (1 - t / T)) / 100
+        a_i = G sum_(j "among the" K "heaviest") U M_j (x_j - x_i) / (norm(x_j - x_i)^q + epsilon)
+        v_i <- U v_i + a_i,  quad  x_i <- x_i + v_i
+    $$
 
-    Velocities start at zero. A coordinate that leaves the box is redrawn uniformly. There is no
-    selection. Evaluations per step: N.
+    $K$ is rounded half up. Velocities start at zero. A coordinate that leaves the box is redrawn
+    uniformly. Every move is kept. Evaluations per step: $N$.
 
     Rashedi, Nezamabadi-pour and Saryazdi, "GSA: a gravitational search algorithm", Information
     Sciences 179 (2009), 2232-2248.
 
     Departures and guesses:
-        - The paper indexes U by agent. Its authors' code draws one per coordinate, and so do we:
+        - The paper has one $U$ per agent. Its authors' code draws one per coordinate, and so do we:
           without that the search stalls.
-        - K is at least 1, which matters below 25 agents.
-        - The first population is scored before step 1, so T steps make T moves.
+        - $K$ is at least 1, which matters below 25 agents.
+        - The first population is scored before step 1, so $T$ steps make $T$ moves.
 
     Attributes:
-        g0: the first gravitational constant, in the units of x; or an optax schedule for G.
-        alpha: its rate of decay. The last G sets the final precision.
-        final_percent: p, the percentage of agents that attract at the horizon.
-        distance_power: the power of R. The paper chooses 1 over Newton's 2.
+        g0: $G_0$, the first gravitational constant, in the units of $x$; or an optax schedule for
+            $G$.
+        alpha: $alpha$, its rate of decay. The last $G$ sets the final precision.
+        final_percent: $p$, the percentage of agents that attract in the last step.
+        distance_power: $q$. The paper chooses 1 over Newton's 2.
     """
 
     g0: Any = scheduled(default=100.0, low=0)

@@ -9,29 +9,40 @@ from jaxopt_swarm.kit import Algorithm, Random, State, Task, coefficient, divide
 
 
 class MVO(Algorithm):
-    """The multi-verse optimizer: coordinates are copied from good universes, or jump to the best.
+    """The multi-verse optimizer: coordinates are copied from good members, or jump near the best.
 
-    With u = t / T, the best point g, and the values f sorted from best to worst, the first
-    universe becomes the best current one. For each coordinate of each other universe i:
+    Members are called universes. Let $f$ be the vector of their values, sorted from best to worst,
+    and $g$ the best point so far. The first universe becomes a copy of the best current one. Each
+    coordinate of each other universe $i$ then has two chances to change:
 
-        with probability f_i / |f|   copy it from a universe drawn by roulette on -f
-        then with probability WEP    x = g +- TDR (lower + U (upper - lower))
+    1. With probability $f_i / norm(f)$, it is copied from a universe drawn by a roulette wheel with
+       the weights $-f$.
+    2. With probability $W$, it jumps to $g plus.minus D (x_min + U (x_max - x_min))$, where $U$ is
+       uniform and $x_min$ and $x_max$ are the bounds.
 
-        WEP = wormhole_rate + (final_wormhole_rate - wormhole_rate) u
-        TDR = 1 - u^(1 / accuracy)
+    At step $t$ of $T$, with $u = t / T$:
 
-    There is no selection. Evaluations per step: N.
+    $$
+        W = W_0 + (W_1 - W_0) u,  quad  D = 1 - u^(1 / p)
+    $$
+
+    Every move is kept. Evaluations per step: $N$.
 
     Mirjalili, Mirjalili and Hatamlou, "Multi-verse optimizer: a nature-inspired algorithm for
     global optimization", Neural Computing and Applications 27 (2016), 495-513. Checked against
     the authors' MATLAB code as it appears in third parties' variants, not against the paper's text.
 
     Departures and guesses:
-        - We keep three oddities of the authors' code. It sorts the values but not the universes,
-          so f_i is the i-th best value and not universe i's own. Its roulette always picks the best
-          universe unless the values sum to less than zero. And a negative f_i means no copying, so
-          adding a constant to the objective changes the search.
+        - We keep three oddities of the authors' code. It sorts the values but not the universes, so
+          $f_i$ is the $i$-th best value and not universe $i$'s own. Its roulette always picks the
+          best universe unless the values sum to less than zero. And a negative $f_i$ means no
+          copying, so adding a constant to the objective changes the search.
         - Where all values are zero, nothing is copied.
+
+    Attributes:
+        wormhole_rate, final_wormhole_rate: $W_0$ and $W_1$. The authors call $W$ the wormhole
+            existence probability, WEP.
+        accuracy: $p$. The authors call $D$ the travelling distance rate, TDR.
     """
 
     wormhole_rate: float = coefficient(default=0.2, low=0, high=1)

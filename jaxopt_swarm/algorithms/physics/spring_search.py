@@ -10,29 +10,37 @@ from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, divide, evalua
 class SpringSearch(Algorithm):
     """Spring Search: better agents pull worse ones. The defaults depart from the paper.
 
-    With b the population's lowest value and U a fresh uniform number:
+    With $b$ the population's lowest value, each agent $i$ pulls every worse agent $j$ with the
+    stiffness $w_(i j)$. In each coordinate, let $R$ be the better agents that lie above $x_j$ and
+    $L$ those that lie below it. With a fresh uniform number $U$ for each coordinate:
 
-        q_i = |b| / (|b| + f_i - b), and 1 where f_i = b
-        w_ij = q_i^2 (f_j - f_i) for every i strictly better than j
-        D_jd = the w-weighted mean of x_id - x_jd over agents to the right of j in coordinate d,
-               plus the same mean over agents to its left
-        y_jd = x_jd + step_scale U_jd D_jd, clipped to the box
+    $$
+        q_i = abs(b) / (abs(b) + f_i - b),  quad  w_(i j) = q_i^2 (f_j - f_i)
+        D_j = sum_(S in {R, L}) (sum_(i in S) w_(i j) (x_i - x_j)) / (sum_(i in S) w_(i j))
+        y_j = x_j + s U D_j
+    $$
 
-    The agent moves to y; if `greedy`, only when y is no worse. Evaluations per step: N.
+    $q_i$ is 1 where $f_i = b$, and a side that has no weight adds nothing. The agent moves to
+    $y_j$, clipped to the box. Evaluations per step: $N$.
 
     Dehghani, Montazeri, Dehghani and Seifi, "Spring Search Algorithm: a new meta-heuristic
     optimization algorithm inspired by Hooke's law" (2017).
 
     Departures and guesses:
-        - As printed (`step_scale=1, greedy=False`, registered as `spring_search_literal`) the
-          swarm cannot leave its own bounding box and stalls within a few steps. The defaults,
-          `step_scale=3` and greedy selection, are our repair. No reading that we know of
-          reproduces the paper's table.
-        - q is the paper's b / f_i for positive values, extended to zero and negative ones.
-        - The paper leaves the equivalent stiffness undefined. We add each side's stiffnesses, as
-          for parallel springs; K_max then cancels, so it is no option here.
-        - The paper's random factor has no index; we draw it per coordinate.
+        - As printed (`step_scale=1, greedy=False`, registered as `spring_search_literal`) the swarm
+          cannot leave its own bounding box and stalls within a few steps. The defaults,
+          `step_scale=3` and greedy selection, are our repair. No reading that we know of reproduces
+          the paper's table.
+        - $q_i$ is the paper's $b / f_i$ for positive values, extended to zero and negative ones.
+        - The paper does not define the combined stiffness of several springs. We add those on each
+          side, as for parallel springs. The paper's $K_max$ then cancels, so it is not an option
+          here.
+        - The paper does not say how often $U$ is drawn; we draw it per coordinate.
         - Clipping is our choice.
+
+    Attributes:
+        step_scale: $s$.
+        greedy: whether a move to a worse point is refused.
     """
 
     step_scale: float = coefficient(default=3.0, low=0)

@@ -10,32 +10,42 @@ _EPS = 2.0**-52
 
 
 class AOA(Algorithm):
-    """Arithmetic optimization: each coordinate of the best point is scaled or shifted.
+    """The arithmetic optimization algorithm: coordinates of the best point are scaled or shifted.
 
-    With u = t / T, the best point g and s = lower + mu (upper - lower):
+    At step $t$ of $T$, with $u = t / T$, the best point $g$ and the bounds $x_min$ and $x_max$:
 
-        MOA = moa + (final_moa - moa) u,  MOP = 1 - u^(1 / alpha)
-        with probability MOA    x = g s / (MOP + eps)  or  x = g s MOP
-        otherwise               x = g - s MOP          or  x = g + s MOP
+    $$
+        "MOA" = m_0 + (m_1 - m_0) u,  quad  "MOP" = 1 - u^(1 / alpha)
+        s = x_min + mu (x_max - x_min)
+    $$
 
-    Each coordinate chooses afresh, and each "or" is a fair coin. A member keeps its move when that
-    is strictly better, but only g shapes the search. Evaluations per step: N.
+    Each coordinate of each member is drawn anew:
+
+    - With probability MOA, it is $g s / ("MOP" + epsilon)$ or $g s dot "MOP"$, with equal chances.
+    - Otherwise it is $g - s dot "MOP"$ or $g + s dot "MOP"$, with equal chances.
+
+    A member keeps its move when that is strictly better, but only $g$ affects later steps.
+    Evaluations per step: $N$.
 
     Abualigah, Diabat, Mirjalili, Abd Elaziz and Gandomi, "The arithmetic optimization algorithm",
     Computer Methods in Applied Mechanics and Engineering 376 (2021), 113609. Checked against
     third-party copies of the authors' MATLAB code, not against the paper's text.
 
-    On a symmetric box s is nearly 0, so the products land near the origin whatever the objective
-    is. Centred test functions flatter the rule.
+    On a symmetric box $s$ is nearly 0, so the products land near the origin whatever the objective
+    is. The rule therefore does unduly well on test functions whose optimum is there.
 
     Departures and guesses:
-        - All members move at once. The code updates g after each member, so it can improve g up
-          to N times in a step where we improve it once.
-        - Some copies scale with probability 1 - MOA, and end MOA at 0.9. For that reading pass
-          `moa=0.8, final_moa=0.1`.
+        - All members move at once. The authors' code updates $g$ after each member, so it can
+          improve $g$ up to $N$ times in a step where we improve it once.
+        - Some copies of that code multiply or divide with probability $1 - "MOA"$, and end MOA at
+          0.9. For that version pass `moa=0.8, final_moa=0.1`.
         - The AOA column of Zhang et al. (2023), Table 3, does not reproduce in its stated 50
           dimensions. It fits 30 dimensions, 30 members and `moa=0.8, final_moa=0.0`, which
           `replicate` shows as inferred settings.
+
+    Attributes:
+        alpha, mu: $alpha$ and $mu$.
+        moa, final_moa: $m_0$ and $m_1$.
     """
 
     alpha: float = coefficient(default=5.0, low=0.01)

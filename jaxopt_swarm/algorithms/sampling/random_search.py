@@ -6,7 +6,7 @@ from jaxopt_swarm.kit import Algorithm, State, Task, evaluate
 class RandomSearch(Algorithm):
     """Fresh uniform points at every step: the baseline that any optimizer should beat.
 
-    Evaluations per step: N.
+    Evaluations per step: $N$.
 
     Brooks, "A discussion of random methods for seeking maxima", Operations Research 6 (1958).
 

@@ -15,30 +15,45 @@ class Beetles(NamedTuple):
 
 
 class BSO(Algorithm):
-    """Beetle swarm: particle swarm in which each beetle also probes along its velocity.
+    """Beetle swarm optimization: a particle swarm whose members also probe along their velocity.
 
-    With u = t / T, personal bests p, the best of them g, a stride d and two U per beetle:
+    Let $p$ be a beetle's personal best, $g$ the best of those, and $s$ the stride. At step $t$ of
+    $T$, with $u = t / T$ and two uniform numbers $U_1$ and $U_2$ for each beetle:
 
-        e = d v / (2 antenna_ratio),  b = d v sign(f(x + e) - f(x - e))
-        w = inertia + (final_inertia - inertia) u,  c = 1.2 cos(pi t) / T
-        v = w v + (cognitive + c) U (p - x) + (social - c) U (g - x), within +- max_speed
-        x = x + velocity_share v + (1 - velocity_share) b
-        d = d late_decay (decay / late_decay)^(1 / (1 + 10 u))
+    $$
+        e = (s v) / (2 r),  quad  b = s v op("sign")(f(x + e) - f(x - e))
+        w = w_0 + (w_1 - w_0) u,  quad  c = (1.2 cos(pi t)) / T
+        v <- w v + (c_1 + c) U_1 (p - x) + (c_2 - c) U_2 (g - x)
+        x <- x + lambda v + (1 - lambda) b
+        k = 1 / (1 + 10 u),  quad  s <- s eta_0^k eta_1^(1 - k)
+    $$
 
-    Velocities start uniform within +- 1/2. Evaluations per step: 3N, in two batches.
+    The probes $x + e$ and $x - e$ are called antennae. Velocities start uniform on $[-1/2, 1/2)$.
+    Evaluations per step: $3 N$, in two batches.
 
-    Wang, Yang and Liu, "Beetle swarm optimization algorithm: theory and application", Filomat 34
-    (2020), 5121-5137. The rule and defaults are those of `BSOoptim` in the R package rBAS, which
-    cites the paper's preprint. They were not checked against the paper's text.
+    Wang, Yang and Liu, "Beetle swarm optimization algorithm: theory and application" (2018),
+    arXiv:1808.00206, later published in Filomat 34, 5121-5137. The rule and defaults are those of
+    `BSOoptim` in the R package rBAS, which cites that preprint. They were not checked against the
+    paper's text.
 
     Departures and guesses:
-        - We keep three oddities of rBAS. b points to the worse antenna. c only alternates in sign,
-          since t is a whole number. And speeds are in the problem's own units, so scale `max_speed`
-          with the box.
-        - All beetles move at once; the package updates g after each.
-        - Antennae are clipped. They count towards the best point reported, but not towards g.
-        - The package starts g at the worst beetle, and we at the best. Its default population is
-          10 + 2 sqrt(dim).
+        - We keep three oddities of rBAS. $b$ points to the worse antenna. $c$ only alternates in
+          sign, since $t$ is a whole number. And speeds are in the problem's own units, so scale
+          `max_speed` with the box.
+        - All beetles move at once; rBAS updates $g$ after each.
+        - Antennae are clipped to the box. One can be the best point reported, but never becomes
+          $g$.
+        - rBAS starts $g$ at the worst beetle, and we at the best. Its default population is
+          $10 + 2 sqrt(n)$ in $n$ dimensions.
+
+    Attributes:
+        inertia, final_inertia: $w_0$ and $w_1$.
+        cognitive, social: $c_1$ and $c_2$.
+        max_speed: the limit on each coordinate of $v$, applied before the move.
+        velocity_share: $lambda$.
+        stride: the first $s$.
+        decay, late_decay: $eta_0$ and $eta_1$.
+        antenna_ratio: $r$.
     """
 
     inertia: float = coefficient(default=0.9)

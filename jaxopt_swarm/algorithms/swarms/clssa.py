@@ -13,36 +13,39 @@ _ELITE_SHARE = 0.35
 
 
 class CLSSA(Sparrow):
-    """Sparrow Search with chaos, a spiral and adaptive steps. A partial reconstruction.
+    """Chaotic Sparrow Search with a spiral and adaptive steps. A partial reconstruction.
 
-    It changes `Sparrow` in three places, each of which can be switched off. With u = t / T:
+    It changes `Sparrow` in three places, each of which can be switched off. At step $t$ of $T$,
+    with $u = t / T$, a uniform $U$, and the other symbols as there:
 
-        chaos          the alarm R2 is the t-th value of a chaotic map
-        spiral         with no alarm, a producer moves with probability 1/2 to
-                       g + |p - g| exp(spiral_shape (1 - 2u)) cos(2 pi U)
-        adaptive_step  the guards' beta is Cauchy when the mean of the best 35% of memories fell
-                       in the last step, and normal otherwise; K = (2U - 1) sqrt(1 - u)
+    - `chaos`: the alarm $R_2$ is the $t$-th value of a chaotic map.
+    - `spiral`: when there is no alarm, a producer moves with probability 1/2 to
+      $g + abs(p - g) e^(b (1 - 2 u)) cos(2 pi U)$.
+    - `adaptive_step`: the guards' $beta$ is Cauchy if the mean value of the best 35% of the
+      personal bests fell in the last step, and normal otherwise. Their $K$ is
+      $(2 U - 1) sqrt(1 - u)$.
 
     Evaluations per step: as for `Sparrow`.
 
     Tang, Zhou, Han and Xie, "A chaos sparrow search algorithm with logarithmic spiral and adaptive
     step for engineering problems", Computer Modeling in Engineering & Sciences (2021),
-    doi:10.32604/cmes.2021.017310. Our copy lacks equations 4, 5 and 8, the pseudo-code and the
-    tables, and we found no implementation.
+    doi:10.32604/cmes.2021.017310. It is reconstructed from the paper's prose, without equations 4,
+    5 and 8, the pseudo-code, the tables or any other implementation.
 
     Departures and guesses:
-        - One step of the map per step of the search is assumed. Signed maps are rescaled to
-          [0, 1]. The orbit repeats after 20,000 steps.
+        - We assume one step of the map for each step of the search. Maps that can be negative are
+          rescaled to $[0, 1]$. The sequence repeats after 20,000 steps.
         - The maps are the customary ones, not checked against the paper's table.
-        - The spiral's centre g and its one angle per producer are reconstructed.
-        - Our copy does not show whether the comparison that picks Cauchy steps is strict. We make
-          it so: memories never get worse, so otherwise the steps would always be Cauchy.
-        - K's decay is a guess; the paper says only that steps shrink.
+        - The spiral's centre $g$, and its one angle for each producer, are guesses.
+        - Cauchy steps need the mean value to fall strictly, which is a guess. Personal bests never
+          get worse, so otherwise the steps would always be Cauchy.
+        - The decay of $K$ is a guess; the paper says only that steps shrink.
 
     Attributes:
         chaos: "chebyshev", "circle", "gauss", "iterative", "logistic", "piecewise", "sine",
             "singer", "sinusoidal" or "tent"; None for a uniform alarm.
-        chaos_start: the orbit's first value. By default 0.7, or 0.37 for "gauss" and "tent".
+        chaos_start: the map's first value. By default 0.7, or 0.37 for "gauss" and "tent".
+        spiral_shape: $b$.
     """
 
     chaos: str | None = named(default="iterative", among=(*MAPS, None))

@@ -7,27 +7,33 @@ from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, evaluate, levy
 
 
 class FPA(Algorithm):
-    """Flower pollination: a Levy step scaled by the distance to the best, or a difference step.
+    """Flower pollination: a step along the difference of two flowers, or a Levy flight.
 
-    With the best point g, two distinct random flowers a and b, and the flower's last trial s:
+    Let $g$ be the best point, and $a$ and $b$ two distinct random flowers. Each flower $x$
+    remembers its last trial $y$, and makes a new one:
 
-        with probability `local_rate`    s = s + U (a - b), with one U per flower
-        otherwise                        s = x + levy_scale L (x - g), a Levy step per coordinate
+    $$
+        y <- y + U (a - b)    quad "with probability" p
+        y <- x + s L (x - g)  quad "otherwise"
+    $$
 
-    The trial replaces x when it is no worse. Evaluations per step: N.
+    $U$ is one uniform number for each flower, and $L$ is a Levy step for each coordinate. The trial
+    replaces $x$ when it is no worse. Evaluations per step: $N$.
 
     Yang, "Flower pollination algorithm for global optimization", Unconventional Computation and
     Natural Computation, LNCS 7445 (2012), 240-249. Checked against third-party copies of the
     author's MATLAB code, not against the paper's text.
 
     Departures and guesses:
-        - All flowers move at once. The code updates the flowers and g one flower at a time, and
-          also moves g on a tie.
-        - As in the code, a local step starts from the last trial, even a rejected one.
+        - All flowers move at once. The author's code updates the flowers and $g$ one flower at a
+          time, and also replaces $g$ by an equally good point.
+        - As in that code, the first kind of step starts from the last trial, even a rejected one.
 
     Attributes:
-        local_rate: the code's switch probability p. For accounts in which p = 0.8 is the chance
-            of a Levy step, pass 0.2.
+        local_rate: $p$, the code's switch probability. Some accounts take $p = 0.8$ as the chance
+            of a Levy flight; for those, pass 0.2.
+        levy_index: the index of the Levy distribution. A lower one gives more long steps.
+        levy_scale: $s$.
     """
 
     local_rate: float = coefficient(default=0.8, low=0, high=1)

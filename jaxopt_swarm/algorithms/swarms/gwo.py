@@ -7,27 +7,35 @@ from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, evaluate
 
 
 class GWO(Algorithm):
-    """Grey wolves: each coordinate moves to the mean of three points around three leaders.
+    """The grey wolf optimizer: each wolf moves to the mean of three points near three leaders.
 
-    With a = a0 (1 - t / T), and fresh uniform numbers per coordinate and leader p:
+    At step $t$ of $T$, with fresh uniform numbers $U_1$ and $U_2$ for each coordinate and each
+    leader $p_k$:
 
-        A = a (2U - 1),  C = 2U
-        x = mean over the leaders of p - A |C p - x|
+    $$
+        A_k = a_0 (1 - t / T) (2 U_1 - 1),  quad  C_k = 2 U_2
+        x <- 1 / 3 sum_(k=1)^3 (p_k - A_k abs(C_k p_k - x))
+    $$
 
-    There is no selection. The leaders are remembered. In turn, each wolf replaces the first leader
-    that it beats, unless it ties with a leader of higher rank. A replaced leader is dropped, not
-    demoted, so the three need not be the best three ever seen. Evaluations per step: N.
+    Every move is kept. The leaders are remembered from step to step. In turn, each wolf replaces
+    the first leader that it beats, unless it ties with a leader of higher rank. A replaced leader
+    is dropped and does not move down a place, so the three need not be the best three ever seen.
+    Evaluations per step: $N$.
 
     Mirjalili, Mirjalili and Lewis, "Grey wolf optimizer", Advances in Engineering Software 69
     (2014), 46-61. The moves and the leaders' rule were checked against third-party copies of the
     authors' MATLAB code, not against the paper's text.
 
-    Steps scale with the distance from the origin, so centred test functions flatter the rule.
+    Steps scale with the distance from the origin, so the rule does unduly well on test functions
+    whose optimum is there.
 
     Departures and guesses:
-        - The first leaders are the best three of the first population. The code fills the places
-          by the rule above, which can leave one at the origin.
-        - t counts from 1; the code counts from 0 and never scores its last move.
+        - The first leaders are the best three of the first population. The authors' code fills the
+          three places by the rule above, which can leave a leader at the origin.
+        - $t$ counts from 1; that code counts from 0 and never scores its last move.
+
+    Attributes:
+        a0: $a_0$.
     """
 
     a0: float = coefficient(default=2.0, low=0)

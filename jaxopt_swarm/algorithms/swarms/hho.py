@@ -7,39 +7,48 @@ from jaxopt_swarm.kit import Algorithm, State, Task, as_float, coefficient, eval
 
 
 class HHO(Algorithm):
-    """Harris hawks: perch, besiege or dive, as the prey's energy runs down.
+    """Harris hawks optimization: hawks explore, then close in as the prey's energy runs down.
 
-    With the best point g, the mean position m and a random hawk r, each hawk draws one
-    E = energy (1 - t / T)(2U - 1) and one J = 2 (1 - U), and tosses a coin:
+    Let $g$ be the best point, $m$ the mean position, $r$ a random hawk, and $x_min$ and $x_max$ the
+    bounds. At step $t$ of $T$, each hawk draws uniform numbers $U_1$ to $U_4$:
 
-                          heads                         tails
-        |E| >= 1          x = r - U |r - 2U x|          x = g - m - U (lower + U (upper - lower))
-        1/2 <= |E| < 1    y = g - E |J g - x|           x = g - x - E |J g - x|
-        |E| < 1/2         y = g - E |J g - m|           x = g - E |g - x|
+    $$
+        E = E_0 (1 - t / T) (2 U_1 - 1),  quad  J = 2 (1 - U_2)
+    $$
 
-    Each U is one number per hawk. A y is a dive, taken only if it is strictly better than x.
-    Failing that, the hawk tries z = y + levy_scale U L on the same terms, with a fresh U and a
-    Levy step L per coordinate.
+    It then makes one of two moves, with equal chances:
 
-    Evaluations per step: N, plus one for each failed first dive, so at most 2N. Under `max_evals`,
-    t / T is the share of the budget spent wherever that is the larger.
+    - If $abs(E) >= 1$, it moves to $r - U_3 abs(r - 2 U_4 x)$, or to
+      $g - m - U_3 (x_min + U_4 (x_max - x_min))$.
+    - If $1/2 <= abs(E) < 1$, it moves to $g - x - E abs(J g - x)$, or dives at
+      $y = g - E abs(J g - x)$.
+    - If $abs(E) < 1/2$, it moves to $g - E abs(g - x)$, or dives at $y = g - E abs(J g - m)$.
+
+    A dive is kept only if $y$ is strictly better than $x$. Failing that, the hawk tries $y + s U L$
+    on the same terms, with a uniform $U$ and a Levy step $L$ for each coordinate.
+
+    Evaluations per step: $N$, plus one for each failed first dive, so at most $2 N$. Under
+    `max_evals`, the share of the budget spent replaces $t / T$ whenever it is the larger.
 
     Heidari, Mirjalili, Faris, Aljarah, Mafarja and Chen, "Harris hawks optimization: algorithm and
     applications", Future Generation Computer Systems 97 (2019), 849-872. Checked against
     third-party copies of the authors' MATLAB code, not against the paper's text.
 
-    The rule draws hawks to the origin and to the diagonal where all coordinates are equal, so
-    centred test functions flatter it.
+    The rule draws hawks to the origin and to the diagonal where all coordinates are equal, so it
+    does unduly well on test functions whose optimum is there.
 
     Departures and guesses:
-        - All hawks move at once. In the code, r and m include the hawks that have already moved.
-        - The code scores x again for each comparison, and every hawk again in the next step. We
+        - All hawks move at once. In the authors' code, $r$ and $m$ include the hawks that have
+          already moved.
+        - That code scores $x$ again for each comparison, and every hawk again in the next step. We
           keep the known scores, which changes the path only if the objective is noisy.
         - Dives are clipped before they are scored, as in some copies of the code.
-        - t counts from 1; the code counts from 0.
+        - $t$ counts from 1; the code counts from 0.
 
     Attributes:
-        levy_scale: 1 in the code. Many restatements of the rule have 0.01.
+        energy: $E_0$.
+        levy_index: the index of the Levy distribution. A lower one gives more long steps.
+        levy_scale: $s$. It is 1 in the authors' code, and 0.01 in many other accounts.
     """
 
     energy: float = coefficient(default=2.0, low=0)

@@ -36,42 +36,55 @@ class Herd(NamedTuple):
 class KrillHerd(Algorithm):
     """Krill Herd: motion induced by neighbours, foraging and diffusion, with genetic operators.
 
-    With u = t / T, values K, the best point g, personal bests p and the box's widths R:
+    Krill $i$ has the value $K_i$ and the personal best $p_i$. Its neighbours are those nearer than
+    a fifth of its mean distance to the herd. $g$ is the best point, and the food $z$ is the mean of
+    the positions, weighted by $1 / K_i$. It is pulled towards a point $y$ by
 
-        w = 0.1 + 0.8 (1 - u)
-        h(a, b) = (a - b) / (max K - f(g)),  h_i = h(K_i, f(g))
-        e(y) = (y - x_i) / (|y - x_i| + 1e-6)
-        food = the mean of x weighted by 1 / K
-        neighbours of i: those nearer than a fifth of its mean distance to the herd
-        a_i = sum over neighbours of h(K_i, K_j) e(x_j) + 2 (U + u) h_i e(g)
-        b_i = 2 (1 - u) h(K_i, f(food)) e(food) + h(K_i, f(p_i)) e(p_i)
-        M_i = w M_i + induced_speed a_i,  F_i = w F_i + foraging_speed b_i
-        d_i = diffusion_speed (1 - u) uniform(-1, 1) per coordinate
-        x_i = clip(y_i + time_scale sum(R) (M_i + F_i + d_i))
+    $$
+        P_i (y) = h_i (y) (y - x_i) / (norm(y - x_i) + 10^(-6))
+        h_i (y) = (K_i - f(y)) / (K_max - f(g))
+    $$
 
-    y_i is x_i after the variant's operators. Crossover (II, IV) copies each coordinate from one
-    random donor with probability 0.2 h_i. Mutation (III, IV) then replaces each, with
-    probability 0.05 / h_i, by that of g + U (x_p - x_q). Evaluations per step: N + 1.
+    At step $t$ of $T$, with $u = t / T$, the inertia $w = 0.1 + 0.8 (1 - u)$, a uniform $U$ for
+    each krill, and $delta$ uniform on $[-1, 1)$ for each coordinate:
+
+    $$
+        M_i <- w M_i + N_max (2 (U + u) P_i (g) + sum_("neighbours" j) P_i (x_j))
+        F_i <- w F_i + V_f (2 (1 - u) P_i (z) + P_i (p_i))
+        x_i <- x'_i + C_t R (M_i + F_i + D_max (1 - u) delta)
+    $$
+
+    $R$ is the sum of the box's widths, and $x'_i$ is $x_i$ after the variant's operators:
+
+    - Crossover (variants II and IV) copies each coordinate from one random krill, with probability
+      $0.2 h_i (g)$.
+    - Mutation (III and IV) then replaces each coordinate, with probability $0.05 / h_i (g)$, by
+      that of $g + U' (a - b)$. Here $a$ and $b$ are random krill, and $U'$ is uniform.
+
+    Evaluations per step: $N + 1$.
 
     Gandomi and Alavi, "An introduction of Krill Herd algorithm for engineering optimization",
     Journal of Civil Engineering and Management (2013), after their paper of 2012.
 
     Departures and guesses:
         - The authors' code differs from their paper in many places. We follow the paper, and take
-          from the code only what it omits: the inertia, f(g) in h, and crossover before the move.
-        - h is 0 when max K = f(g), and at most 1e15 in size.
-        - 1 / K needs positive values. When min K <= 0, the weights are
-          1 / (0.1 + (K - min K) / (max K - min K)).
-        - The food never becomes g, though it can be the reported best.
-        - The mutation operator and the variants' numbers are from the 2012 paper, which we could
-          not check.
-        - All krill move at once, and clipping is our choice.
+          from the code only what the paper omits: the inertia, $f(g)$ in $h$, and crossover before
+          the move.
+        - $h$ is 0 when $K_max = f(g)$, and at most $10^15$ in size.
+        - The weights $1 / K_i$ need positive values. When $K_min <= 0$, the weights are
+          $1 / (0.1 + (K_i - K_min) / (K_max - K_min))$.
+        - The food never becomes $g$, though it can be the best point reported.
+        - The mutation operator and the variants' numbers are attributed to the 2012 paper, and were
+          not checked against it.
+        - All krill move at once, and clipping to the box is our choice.
 
     Attributes:
         variant: "I", "II", "III" or "IV"; 1 to 4 mean the same.
-        time_step: "sum" of the widths, as in the paper, or their "mean", as in the code. The sum
-            grows with the dimension, and is coarse at 30.
-        scale_box: search as if every range were [0, 1]. Not in the paper.
+        induced_speed, foraging_speed, diffusion_speed: $N_max$, $V_f$ and $D_max$.
+        time_scale: $C_t$.
+        time_step: whether $R$ is the "sum" of the widths, as in the paper, or their "mean", as in
+            the code. The sum grows with the dimension, and makes the steps too long in 30.
+        scale_box: search as if every range were $[0, 1]$. Not in the paper.
     """
 
     pop_size: int = static(default=25)

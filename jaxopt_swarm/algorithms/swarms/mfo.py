@@ -7,25 +7,31 @@ from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, cos_2pi, evalu
 
 
 class MFO(Algorithm):
-    """Moths spiral around flames, the best points so far, of which fewer and fewer stay lit.
+    """Moth-flame optimization: moths spiral around the best points so far, which are called flames.
 
-    With u = t / T, the flames F sorted from best to worst, and K = round(N - (N - 1) u), moth i
-    draws l = 1 - (2 + u) U for each coordinate:
+    The flames $F_1$ to $F_N$ are sorted from best to worst, and only the first $K$ are circled. At
+    step $t$ of $T$, with $u = t / T$ and a fresh uniform $U$ for each coordinate of moth $i$:
 
-        x = F_min(i, K) + |F_i - x| exp(spiral l) cos(2 pi l)
+    $$
+        K = op("round")(N - (N - 1) u),  quad  l = 1 - (2 + u) U
+        x_i <- F_min(i, K) + abs(F_i - x_i) e^(b l) cos(2 pi l)
+    $$
 
-    The flames then become the best N among themselves and the moths as they were before this
-    move. Evaluations per step: N.
+    The new flames are the best $N$ among the old flames and the moths as they were before this
+    move. Evaluations per step: $N$.
 
     Mirjalili, "Moth-flame optimization algorithm: a novel nature-inspired heuristic paradigm",
     Knowledge-Based Systems 89 (2015), 228-249. Checked against the author's MATLAB code as it
     appears in a third party's variant, not against the paper's text.
 
     Departures and guesses:
-        - We keep two oddities of the author's code. A moth with i > K measures its distance to
-          flame i, although it circles flame K. And the flames are updated from the moths' previous
-          positions, so the first population enters them twice.
-        - The best point reported includes the latest moths, which the code's does not.
+        - We keep two oddities of the author's code. A moth with $i > K$ measures its distance to
+          flame $i$, although it circles flame $K$. And the flames are updated from the moths'
+          previous positions, so the first population enters them twice.
+        - The best point reported can come from the moths' last move, which that code ignores.
+
+    Attributes:
+        spiral: $b$, which sets the spiral's shape.
     """
 
     spiral: float = coefficient(default=1.0)

@@ -25,23 +25,29 @@ class Swarm(NamedTuple):
 class PSO(Algorithm):
     """Global-best particle swarm optimization with a falling inertia.
 
-    With personal bests p, the best point g, and fresh uniform numbers per coordinate:
+    Let $p$ be a particle's personal best, and $g$ the best point. At step $t$ of $T$, with fresh
+    uniform numbers $U_1$ and $U_2$ for each coordinate:
 
-        w = inertia + (final_inertia - inertia) t / T
-        v = w v + cognitive U (p - x) + social U (g - x),  x = x + v
+    $$
+        w = w_0 + (w_1 - w_0) t / T
+        v <- w v + c_1 U_1 (p - x) + c_2 U_2 (g - x),  quad  x <- x + v
+    $$
 
-    Velocities start at zero, and g is updated once a step. Evaluations per step: N.
+    Velocities start at zero, and $g$ is updated once a step. Evaluations per step: $N$.
 
     Kennedy and Eberhart, "Particle swarm optimization" (1995), with Shi and Eberhart's inertia
     weight (1998). The defaults are those of the baseline in Dehghani et al. (2017).
 
     Departures and guesses:
         - Dehghani et al. print an inertia of 9.0 to 2.0, which we read as 0.9 to 0.2.
-        - Their equation suggests one draw per particle, which stalls; we draw per coordinate.
+        - Their equation suggests one random number per particle, with which the search stalls; we
+          draw one per coordinate.
         - They state no rule for bounds and no speed limit.
 
     Attributes:
-        inertia: the first w, or an optax schedule for it.
+        inertia: $w_0$, or an optax schedule for $w$.
+        final_inertia: $w_1$.
+        cognitive, social: $c_1$ and $c_2$.
         repair: what becomes of a coordinate that leaves the box: "redraw" it uniformly, as GSA
             does, or "clip" it. Clipping needs a speed limit, or `wall="stop"`, to work well.
         max_speed: a limit on each velocity, as a share of the box's width; None for no limit.

@@ -21,39 +21,50 @@ from jaxopt_swarm.kit import (
 
 
 class SFA(Algorithm):
-    """Special Forces: probes, then a search, a raid or an arrest as an instruction decays.
+    """The Special Forces Algorithm: members search widely, then raid, then surround the best point.
 
-    With u = t / T, the best point g and the box's widths R, each member first probes at
-    x + c n, where n is a random unit vector and c = k (lower + (1 - u) R). Probes only update g.
-    Then, with one I = (1 - 0.15 U)(1 - u) for the step, and one r = U and sign s per member:
+    Let $g$ be the best point, $x_min$ the lower bounds and $R$ the box's widths. At step $t$ of
+    $T$, with $u = t / T$, each member first probes at $x + k (x_min + (1 - u) R) e$, where $e$ is a
+    random unit vector. Probes only update $g$.
 
-        I >= tv1         r >= 1/2: x = r (g - x) + s (1 - r) R;  otherwise raid
-        tv2 < I < tv1    r >= 1/2: raid;  otherwise x = I (g - x) + 0.1 x
-        I <= tv2         x = g + uniform(-1, 1) |g - mean(x)|, per coordinate
+    The step then draws a uniform $U$ for its "instruction" $I = (1 - 0.15 U) (1 - u)$. Each member
+    draws a uniform $r$ and a sign $s$:
 
-        raid: each other member is out of contact with probability p0 cos(pi u / 2), and the aim
-              is the best one in contact, oneself included
-              w = 0.75 - 0.55 arctan(u^(2 pi))
-              x = x + w |f| / (|f| + |f_aim|) (x_aim - x)
+    - If $I >= tau_1$, it raids when $r < 1/2$, and otherwise moves to $r (g - x) + s (1 - r) R$.
+    - If $tau_2 < I < tau_1$, it raids when $r >= 1/2$, and otherwise moves to $I (g - x) + 0.1 x$.
+    - If $I <= tau_2$, it moves to $g + delta abs(g - m)$, where $m$ is the mean position and
+      $delta$ is uniform on $[-1, 1)$ for each coordinate.
 
-    There is no selection. Evaluations per step: 2N.
+    In a raid, a member loses contact with each other member with probability $p_0 cos(pi u / 2)$.
+    It moves towards $a$, the best one still in contact, which may be itself:
+
+    $$
+        w = 0.75 - 0.55 arctan(u^(2 pi))
+        x <- x + w abs(f(x)) / (abs(f(x)) + abs(f(a))) (a - x)
+    $$
+
+    Every move is kept. Evaluations per step: $2 N$.
 
     Zhang, Pan, Li and Wang, "Special Forces Algorithm: a novel meta-heuristic method for global
     optimization", Mathematics and Computers in Simulation 213 (2023), 394-417.
 
-    The rule draws members to the origin and to the diagonal where all coordinates are equal, so
-    centred test functions flatter it.
+    The rule draws members to the origin and to the diagonal where all coordinates are equal, so it
+    does unduly well on test functions whose optimum is there.
 
     Departures and guesses:
-        - The paper gives only 0 < k < 0.5; 0.25 is ours.
-        - The paper describes the loss of contact only in words. Our rule for it is a reading of
-          that description.
-        - We add the absolute values in the raid. Without them it divides by zero when f = -f_aim.
-        - Clipping is our choice.
+        - The paper says only that $0 < k < 0.5$; 0.25 is our choice.
+        - The paper has no formula for what a loss of contact does. The rule above is our reading of
+          its description in words.
+        - We add the absolute values in the raid. Without them it divides by zero when
+          $f(x) = -f(a)$.
+        - Clipping to the box is our choice.
 
     Attributes:
-        repaired_radius: use c = k (1 - u) R. The printed radius depends on where the box lies,
-            and on a symmetric box it vanishes at mid-run and grows again. Not in the paper.
+        tv1, tv2: the thresholds $tau_1$ and $tau_2$.
+        p0: $p_0$, the first probability of losing contact.
+        k: $k$, which scales the probes' distance.
+        repaired_radius: probe at $x + k (1 - u) R e$. The paper's distance depends on where the box
+            lies, and on a symmetric box it vanishes at mid-run and grows again. Not in the paper.
     """
 
     tv1: float = coefficient(default=0.5, low=0, high=1)

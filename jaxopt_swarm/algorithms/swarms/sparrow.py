@@ -27,38 +27,57 @@ class Flock(NamedTuple):
 
 
 class Sparrow(Algorithm):
-    """Sparrow Search: producers, followers and guards, each with a greedy memory.
+    """Sparrow Search: producers lead, followers join them, and guards flee from danger.
 
-    Sparrows are ranked r = 1..N by their memories p, with values P. g is the best memory, fw the
-    worst value, and xw that sparrow's latest trial. One alarm R2 = U is drawn per step.
+    Each sparrow remembers its personal best $p$, and has the rank $r$ by it, from 1 to $N$. $g$ is
+    the best of these points, $f_w$ the worst of their values, and $x_w$ the worst sparrow's latest
+    trial. Each of the $T$ steps draws one uniform alarm $R_2$, and makes trials $x$ in three
+    groups.
 
-        producers (the best fifth)
-            R2 < safety_threshold   x = p exp(-r / (alpha T)), alpha uniform in (0, 1]
-            otherwise               x = p + Z
-        followers (the rest); xp is the best latest trial
-            r > N / 2               x = Z exp((xw - p) / r^2)
-            otherwise               x = xp + mean over j of A_j |p_j - xp_j|, A_j = +-1
-        guards (a random fifth, whose trials are replaced)
-            P > f(g)                x = g + beta |p - g|, beta normal per coordinate
-            otherwise               x = p + K |p - xw| / (P - fw + eps), K = 2U - 1
+    The producers are the best fifth:
 
-    alpha, the normal Z, K and the followers' mean are one number per sparrow. A memory takes its
-    trial when that is strictly better. Evaluations per step: N plus the guards, in three batches.
+    $$
+        x = p exp(-r / (alpha T))  quad "if" R_2 < S
+        x = p + Z  quad "otherwise"
+    $$
+
+    The followers are the rest. With $x_b$ the best of all sparrows' latest trials, and a random
+    sign $A_j$ for each of the $n$ coordinates:
+
+    $$
+        x = Z exp((x_w - p) / r^2)  quad "if" r > N / 2
+        x = x_b + 1 / n sum_(j=1)^n A_j abs(p_j - x_(b, j))  quad "otherwise"
+    $$
+
+    The guards are a random fifth, whose trials replace those above:
+
+    $$
+        x = g + beta abs(p - g)  quad "if" f(p) > f(g)
+        x = p + K abs(p - x_w) / (f(p) - f_w + epsilon)  quad "otherwise"
+    $$
+
+    Each sparrow draws one $alpha$ uniform on $(0, 1]$, one normal $Z$ and one $K$ uniform on
+    $[-1, 1)$. $beta$ is normal, and drawn for each coordinate. A trial replaces $p$ when it is
+    strictly better. Evaluations per step: $N$ plus the number of guards, in three batches.
 
     Xue and Shen, "A novel swarm intelligence optimization approach: sparrow search algorithm",
     Systems Science & Control Engineering 8 (2020), 22-34, as restated by Tang et al. (2021).
 
-    The rule draws sparrows to the origin and to the diagonal where all coordinates are equal, so
-    centred test functions flatter it.
+    The rule draws sparrows to the origin and to the diagonal where all coordinates are equal, so it
+    does unduly well on test functions whose optimum is there.
 
     Departures and guesses:
-        - The equations show no memory. The authors' code keeps one, and so do we.
-        - Their code fixes 20 guards. We take a share of N, and keep at least one sparrow in each
-          group.
-        - eps is the smallest normal number, and the exponent is capped short of overflow.
+        - The published equations have no personal bests. The authors' code keeps them, and so do
+          we.
+        - Their code always has 20 guards. We take a share of $N$, and keep at least one sparrow in
+          each group.
+        - $epsilon$ is the smallest normal floating-point number, and the followers' exponent is
+          limited so that it cannot overflow.
 
     Attributes:
-        single_batch: follow g in place of xp, so that a step is one batch of N evaluations.
+        safety_threshold: $S$.
+        producer_share, guard_share: the sizes of those groups, as shares of $N$.
+        single_batch: follow $g$ in place of $x_b$, so that a step is one batch of $N$ evaluations.
             Not in the paper.
     """
 

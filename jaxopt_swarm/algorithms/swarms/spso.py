@@ -19,15 +19,17 @@ class LinkedSwarm(NamedTuple):
 class SPSO(Algorithm):
     """Standard PSO 2007: each particle follows the best of a few random informants.
 
-    With personal bests p, the best l among those of a particle's informants, and fresh uniform
-    numbers per coordinate:
+    Let $p$ be a particle's personal best, and $l$ the best personal best among the particles that
+    inform it. With fresh uniform numbers $U_1$ and $U_2$ for each coordinate:
 
-        v = inertia v + acceleration (U (p - x) + U (l - x)),  x = x + v
+    $$
+        v <- w v + c U_1 (p - x) + c U_2 (l - x),  quad  x <- x + v
+    $$
 
-    The last term is left out where l is the particle's own p. A coordinate that leaves the box
-    stops on the bound, and its velocity becomes zero. Each particle informs itself and `informants`
-    others, drawn with replacement, and drawn again after each step that does not improve the best.
-    A first velocity is half the way to a random point. Evaluations per step: N.
+    The term with $l$ is left out when $l$ is the particle's own $p$. A coordinate that leaves the
+    box stops on the bound, and its velocity becomes zero. Each particle informs itself and a few
+    others. They are drawn with replacement, and drawn again after each step that does not improve
+    the best point. A first velocity is half the way to a random point. Evaluations per step: $N$.
 
     Clerc, "Standard particle swarm optimisation" (2012), HAL hal-00764996.
 
@@ -35,7 +37,9 @@ class SPSO(Algorithm):
         - All particles move at once. In the standard each sees the moves of those before it.
 
     Attributes:
-        pop_size: by default 10 + floor(2 sqrt(dim)).
+        pop_size: by default $10 + floor(2 sqrt(n))$ in $n$ dimensions.
+        inertia, acceleration: $w$ and $c$.
+        informants: how many others each particle informs.
     """
 
     pop_size: Any = static(default=None)

@@ -7,28 +7,41 @@ from jaxopt_swarm.kit import Algorithm, State, Task, coefficient, computed_once,
 
 
 class WOA(Algorithm):
-    """Whales: encircle the best point, spiral around it, or search around other whales.
+    """Whale optimization: encircle the best point, spiral around it, or search near other whales.
 
-    With u = t / T, a = a0 (1 - u) and the best point g, each whale draws one A = a (2U - 1),
-    one C = 2U and one l = 1 - (2 + u) U, and tosses a coin:
+    At step $t$ of $T$, with $u = t / T$ and the best point $g$, each whale draws three uniform
+    numbers:
 
-        heads, |A| < 1     x = g - A |C g - x|
-        heads, |A| >= 1    x = r - A |C r - x|, each coordinate of r from a random whale
-        tails              x = g + |g - x| exp(spiral l) cos(2 pi l)
+    $$
+        A = a_0 (1 - u) (2 U_1 - 1),  quad  C = 2 U_2,  quad  l = 1 - (2 + u) U_3
+    $$
 
-    There is no selection. Evaluations per step: N.
+    With probability 1/2 it takes the spiral in the first line, and otherwise one of the other two:
+
+    $$
+        x <- g + abs(g - x) e^(b l) cos(2 pi l)
+        x <- g - A abs(C g - x)  quad "if" abs(A) < 1
+        x <- r - A abs(C r - x)  quad "if" abs(A) >= 1
+    $$
+
+    Each coordinate of $r$ comes from a random whale. Every move is kept. Evaluations per step: $N$.
 
     Mirjalili and Lewis, "The whale optimization algorithm", Advances in Engineering Software 95
     (2016), 51-67. Checked against the authors' MATLAB update as it appears in a third party's
-    variant, not against the paper's text. The widening range of l, and the choice of a whale for
+    variant, not against the paper's text. The widening range of $l$, and the choice of a whale for
     each coordinate, come from that code.
 
-    Steps scale with the distance from the origin, so centred test functions flatter the rule.
+    Steps scale with the distance from the origin, so the rule does unduly well on test functions
+    whose optimum is there.
 
     Departures and guesses:
-        - All whales move at once. In the code, r may come from a whale that has already moved and
-          is not yet clipped.
-        - t counts from 1.
+        - All whales move at once. In the authors' code, $r$ may come from a whale that has already
+          moved and is not yet clipped.
+        - $t$ counts from 1.
+
+    Attributes:
+        a0: $a_0$.
+        spiral: $b$, which sets the spiral's shape.
     """
 
     a0: float = coefficient(default=2.0, low=0)
