@@ -31,7 +31,7 @@ class DescentState(NamedTuple):
     active: Array
     length: Array  # of the latest step
     trusted_steps: Array
-    count: Array
+    iterations: Array
 
 
 def descend(functions: Functions, model_at: ModelAt, u: Array) -> DescentState:
@@ -41,7 +41,7 @@ def descend(functions: Functions, model_at: ModelAt, u: Array) -> DescentState:
     count = np.int32(0)
     start = DescentState(u, zeros, sides, functions.equality, zeros.sum(), count, count)  # type: ignore[arg-type]
     return lax.while_loop(
-        lambda now: (now.trusted_steps < _TRUSTED_STEPS) & (now.count < _ITERATIONS),
+        lambda now: (now.trusted_steps < _TRUSTED_STEPS) & (now.iterations < _ITERATIONS),
         lambda now: _iterate(functions, model_at, now),
         batched_like(u, start),
     )
@@ -108,5 +108,5 @@ def _iterate(functions: Functions, model_at: ModelAt, now: DescentState) -> Desc
         u=jnp.where(share > 0, jnp.clip(u + share * direction, 0, 1), u),
         length=length,
         trusted_steps=jnp.where(finished, _TRUSTED_STEPS, now.trusted_steps + stalled),
-        count=now.count + 1,
+        iterations=now.iterations + 1,
     )

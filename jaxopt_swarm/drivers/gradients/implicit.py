@@ -36,9 +36,7 @@ class Outputs(NamedTuple):
     multipliers: Array  # of the scaled functions
 
 
-class _Point(NamedTuple):
-    """A solved problem."""
-
+class _SolvedProblem(NamedTuple):
     arrays: list[Any]
     found: Array
     solution: Solution
@@ -51,7 +49,7 @@ def differentiable(
     family: Family, arrays: list[Any], found: Array, solution: Solution
 ) -> tuple[Outputs, Array]:
     """The solution as a function of the problem's arrays, and its final status."""
-    point = _Point(arrays, found, solution)
+    point = _SolvedProblem(arrays, found, solution)
     arguments = tuple(place for place in family.arguments if _is_real(arrays[place]))
     return _outputs(family, point, _pulled_apart(family, point, arguments))
 
@@ -64,7 +62,9 @@ def _status(solution: Solution, apart: dict[int, Array]) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _outputs(family: Family, point: _Point, apart: dict[int, Array]) -> tuple[Outputs, Array]:
+def _outputs(
+    family: Family, point: _SolvedProblem, apart: dict[int, Array]
+) -> tuple[Outputs, Array]:
     arrays, found, solution = point
     x = family.position(arrays, found, solution.u)
     x = lax.select(solution.status == int(Optimality.NOT_STATIONARY), found, x)
@@ -126,7 +126,9 @@ def _nan_unless_zero(masks: PyTree, changes: PyTree) -> PyTree:
     return lax.custom_linear_solve(lambda same: same, changes, multiply, symmetric=True)
 
 
-def _lagrangian(family: Family, point: _Point, varied: Varied, u: Array, weights: Array) -> Array:
+def _lagrangian(
+    family: Family, point: _SolvedProblem, varied: Varied, u: Array, weights: Array
+) -> Array:
     """The scaled Lagrangian."""
     solution = point.solution
     functions = family.functions(point.arrays_with(varied), point.found)
@@ -134,13 +136,15 @@ def _lagrangian(family: Family, point: _Point, varied: Varied, u: Array, weights
     return functions.lagrangian(u, multipliers, solution.active)[0] / solution.scale
 
 
-def _conditions(family: Family, point: _Point, varied: Varied, z: Array) -> tuple[Array, Array]:
+def _conditions(
+    family: Family, point: _SolvedProblem, varied: Varied, z: Array
+) -> tuple[Array, Array]:
     """The Lagrangian and its gradient in z = (u, multipliers), which is zero at a solution."""
     n = len(point.solution.u)
     return jax.value_and_grad(lambda z: _lagrangian(family, point, varied, z[:n], z[n:]))(z)
 
 
-def _slopes(family: Family, point: _Point, outputs: Outputs, changes: Varied) -> Outputs:
+def _slopes(family: Family, point: _SolvedProblem, outputs: Outputs, changes: Varied) -> Outputs:
     """How the outputs change with the arrays, if the active set stays as it is."""
     solution, u = point.solution, outputs.u
     varied = {place: point.arrays[place] for place in changes}
@@ -169,7 +173,7 @@ def _slopes(family: Family, point: _Point, outputs: Outputs, changes: Varied) ->
             residual = jnp.concatenate([residual, shifts])
 
     residual = jnp.where(jnp.concatenate([solution.free, solution.active]), residual, 0)
-    du, multipliers = jnp.split(-_inverse(family, point, z) @ residual, [len(u)])
+    du, multipliers = jnp.split(_inverse(family, point, z) @ -residual, [len(u)])
     _, dx = jax.jvp(
         lambda varied, u: family.position(point.arrays_with(varied), point.found, u),
         (varied, u),
@@ -179,7 +183,7 @@ def _slopes(family: Family, point: _Point, outputs: Outputs, changes: Varied) ->
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _inverse(family: Family, point: _Point, z: Array) -> Array:
+def _inverse(family: Family, point: _SolvedProblem, z: Array) -> Array:
     """The inverse that is already known, with the rule that higher derivatives need."""
     return point.solution.inverse
 
@@ -198,7 +202,9 @@ def _(family: Family, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
     return inverse, -inverse @ jnp.where(used & used[:, None], change, 0) @ inverse
 
 
-def _pulled_apart(family: Family, point: _Point, places: tuple[int, ...]) -> dict[int, Array]:
+def _pulled_apart(
+    family: Family, point: _SolvedProblem, places: tuple[int, ...]
+) -> dict[int, Array]:
     """For the arrays at these places, the entries whose change parts redundant constraints.
 
     Under the weights `dependence`, such constraints add up to a function that is zero all along
@@ -234,4 +240,5 @@ def _pulled_apart(family: Family, point: _Point, places: tuple[int, ...]) -> dic
         place: touch | matters(array, shifts[place]) | matters(array, turns[place][..., 0])
         for place, array in varied.items()
     }
+    # The extra entry reports that even if there are no parameters.
     return masks | {-1: touch}

@@ -48,7 +48,7 @@ class ArgminInfo(_Pair):
     def _all(self) -> dict[str, Any]:
         return self._asdict() | {name: vars(self).get(name) for name in _NAMED_ONLY}
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[misc]
+    def _replace(self, **changes: Any) -> Self:
         return type(self)(**self._all() | changes)
 
     __replace__ = _replace

@@ -79,6 +79,7 @@ class Model(NamedTuple):
             jacobian, values = twice(u)
         return cls(cost, slope, hessian, values, jacobian, multipliers)  # type: ignore[arg-type]
 
+    @jax.jit
     def scaled(self, movable: Array) -> tuple["Model", Array, Array]:
         """The model with each function divided by how much it changes across the box.
 
@@ -125,8 +126,9 @@ class Surface(NamedTuple):
     curvatures: Array  # along it; each direction across it has a curvature of 1
     axes: Array  # a column for each curvature
 
-    @classmethod
-    def of(cls, model: Model, free: Array, active: Array) -> "Surface":
+    @staticmethod
+    @jax.jit
+    def of(model: Model, free: Array, active: Array) -> "Surface":
         identity = np.eye(len(free), dtype=model.hessian.dtype)
         tangent, inverse, sizes = identity * free, model.jacobian.T, model.values
         if len(active):
@@ -139,7 +141,7 @@ class Surface(NamedTuple):
         else:
             reduced = jnp.where(free & free[:, None], model.hessian, identity)
         axes, curvatures = lax.linalg.eigh(reduced, symmetrize_input=False)
-        return cls(tangent, inverse, sizes, curvatures, axes)
+        return Surface(tangent, inverse, sizes, curvatures, axes)
 
     @property
     def curved(self) -> Array:

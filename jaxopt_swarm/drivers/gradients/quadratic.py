@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +22,7 @@ class Step(NamedTuple):
     solved: Array
 
 
+@jax.jit
 def solve(
     model: Model, equality: np.ndarray, lower: Array, upper: Array, sides: Array, active: Array
 ) -> Step:

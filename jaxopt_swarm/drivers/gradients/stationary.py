@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_swarm.drivers.gradients import quadratic
 from jaxopt_swarm.drivers.gradients.descent import DescentState, bound_touched
@@ -49,7 +49,7 @@ def judge(functions: Functions, model_at: ModelAt, last: DescentState, ceiling: 
     free = movable & (sides == 0)
     # Derivatives that differ on the two sides of the point show a kink. Those that change over
     # the length of the last step show a minimum that is flatter than a parabola.
-    nudge = jnp.where(free, generic(len(u)), 0) * jnp.clip(3 * last.length, eps(0.8), eps(0.5))
+    nudge = jnp.where(free, generic(len(u)), 0) * jnp.clip(3 * last.length, eps(0.8), eps(0.5) / 4)
     points = jnp.clip(u + np.array([[0], [1], [-1]], u.dtype) * nudge, 0, 1)
     models = jax.vmap(model_at, (0, None, None))(points, last.multipliers, last.active)
     raw = jax.tree.map(lambda leaf: leaf[0], models)
@@ -59,20 +59,26 @@ def judge(functions: Functions, model_at: ModelAt, last: DescentState, ceiling: 
     axes, curved = surface.axes, surface.curved
     inverse = jnp.where(curved, axes / surface.curvatures, 0) @ axes.T
 
-    # A slope that is not finite passes only if it is infinite and presses against a bound.
-    stationary = jnp.all(~movable | jnp.isfinite(raw.gradient) | (sides * raw.gradient < 0))
-    stationary &= jnp.isfinite(raw.cost)
-    # The second term allows for a gradient from an ODE solver, which differs from the value's.
-    stationary &= raw.cost - ceiling <= max(100 * eps(), 1e-8) * (scale + jnp.abs(raw.cost))
+    stationary = [
+        # A slope that is not finite passes only if it is infinite and presses against a bound.
+        ~movable | jnp.isfinite(raw.gradient) | (sides * raw.gradient < 0),
+        jnp.isfinite(raw.cost),
+        # The 1e-8 allows for a gradient from an ODE solver, which differs from the value's.
+        raw.cost - ceiling <= max(100 * eps(), 1e-8) * (scale + jnp.abs(raw.cost)),
+    ]
+    regular = [curved & (surface.curvatures > 0)]
+    changes = jnp.where(free & free[:, None], models.hessian[1:] - raw.hessian, 0) / scale
     multipliers, dependence = model.multipliers, model.values
     if len(active):
-        inverse = surface.tangent @ inverse @ surface.tangent
+        inverse, changes = surface.tangent @ inverse @ surface.tangent, changes @ surface.tangent
         downhill, weak, multipliers = _release(model, equality, movable, sides, active)
-        stationary &= jnp.all(jnp.where(equality, jnp.abs(model.values), model.values) < margin())
+        stationary.append(jnp.where(equality, jnp.abs(model.values), model.values) < margin())
         sizes, weights = surface.singular_values, jnp.where(active, generic(len(active)), 0)
-        regular = jnp.all((sizes == 0) | (sizes**2 > 300 * eps()))
-        turns = jnp.abs(models.jacobian - raw.jacobian) / scales[:, None]
-        regular &= jnp.all((turns < 0.1) | ~(active[:, None] & free))
+        turns = jnp.abs(models.jacobian[1:] - raw.jacobian) / scales[:, None]
+        regular += [
+            (sizes == 0) | (sizes**2 > 300 * eps()),
+            (turns < 0.1) | ~active[:, None] | ~free,
+        ]
         dependence = jnp.where(active, weights - model.jacobian @ (surface.inverse @ weights), 0)
         dependent = jnp.sum(sizes > 0) < jnp.sum(active)
         dependence = jnp.where(dependent, dependence / jnp.abs(dependence).max(), 0)
@@ -80,16 +86,19 @@ def judge(functions: Functions, model_at: ModelAt, last: DescentState, ceiling: 
         inverse = jnp.where(free & free[:, None], inverse, 0)
         pressure = jnp.where(jnp.isinf(raw.gradient), 1, -sides * model.gradient)
         downhill = jnp.where(pressure > 0, 0, model.gradient)
-        weak, regular = jnp.any((sides != 0) & (pressure < margin())), jnp.ones((), bool)
-    stationary &= jnp.all(jnp.abs(downhill) < 10 * eps(0.5))
-
-    changes = jnp.where(free & free[:, None], models.hessian - raw.hessian, 0) / scale
-    regular &= jnp.all(jnp.abs(inverse @ changes @ surface.tangent) < 0.1)
-    regular &= jnp.all(curved & (surface.curvatures > 0))
-    regular &= jnp.all(jnp.abs(inverse @ model.gradient) < eps(0.5))
-    status = jnp.where(weak, int(Optimality.WEAKLY_ACTIVE), int(Optimality.REGULAR))
-    status = jnp.where(regular, status, int(Optimality.SINGULAR))
-    status = jnp.where(stationary, status, int(Optimality.NOT_STATIONARY)).astype(np.int32)
+        weak = (sides != 0) & (pressure < margin())
+    stationary.append(jnp.abs(downhill) < 10 * eps(0.5))
+    # The Hessian's changes must be small, and so must a Newton step from each of the three points.
+    slopes = jnp.where(free, models.gradient, 0) / scale
+    doubts = jnp.concatenate([*(10 * changes), slopes.T / eps(0.5)], axis=1)
+    regular.append(jnp.abs(inverse @ doubts) < 1)
+    status = _first_failure(
+        {
+            Optimality.NOT_STATIONARY: stationary,
+            Optimality.SINGULAR: regular,
+            Optimality.WEAKLY_ACTIVE: [~weak],
+        }
+    )
 
     if len(active):
         across = surface.inverse - inverse @ model.hessian @ surface.inverse
@@ -101,6 +110,17 @@ def judge(functions: Functions, model_at: ModelAt, last: DescentState, ceiling: 
         *(u, raw.cost, multipliers, scale, scales, free, active),
         *(inverse, surface.tangent, dependence, status),
     )
+
+
+def _first_failure(tests: dict[Optimality, list[Array]]) -> Array:
+    """The lowest status with a test that fails anywhere. One reduction compiles as one kernel."""
+    passed = np.int32(len(Optimality))
+    codes = [
+        jnp.where(test, passed, np.int32(status)).ravel()
+        for status, group in tests.items()
+        for test in group
+    ]
+    return lax.rem(jnp.concatenate(codes).min(), passed)
 
 
 def _release(
@@ -118,13 +138,12 @@ def _release(
         gradient=model.gradient + tilt,
         hessian=np.eye(len(sides), dtype=sides.dtype),  # type: ignore[arg-type]
         values=jnp.where(active, 0, -1).astype(sides.dtype),
-        jacobian=model.jacobian,
     )
     lower = jnp.where(movable & (sides >= 0), -1, 0).astype(sides.dtype)
     upper = jnp.where(movable & (sides <= 0), 1, 0).astype(sides.dtype)
     guess = equality | (active & (model.multipliers > 0))
     step = quadratic.solve(cone, equality, lower, upper, jnp.where(movable, sides, -1), guess)
-    leaves = jnp.any(sides * step.direction < -margin() / 10)
-    leaves |= jnp.any(pressing & (model.jacobian @ step.direction < -margin() / 10))
+    rises = jnp.append(sides * step.direction, pressing * (model.jacobian @ step.direction))
+    leaves = jnp.any(rises < -margin() / 10)
     multipliers = jnp.where(equality, model.multipliers, jnp.maximum(model.multipliers, 0))
     return step.direction, leaves | ~step.solved, jnp.where(active, multipliers, 0)

@@ -308,3 +308,38 @@ def test_the_lowest_valley_along_a_curved_equality(curve):
         return 0.5 * distance(x, c) - 0.4 * jnp.sum(jnp.cos(4 * x))
 
     assert wrong_valleys(rippled, *CURVES[curve]) <= 2
+
+
+@pytest.mark.full
+def test_corners_and_cusps_are_never_called_regular(dtype):
+    """Each has its solution at x0 = c = 0.25, where it is not differentiable in c."""
+
+    def idle(x, c):
+        return x[0] - 9
+
+    def bowl(x, c):
+        return (x[0] - c) ** 2
+
+    cases = [
+        (lambda x, c: bowl(x, c) + jnp.maximum(x[0] - 0.25, 0) ** 2, idle),
+        (lambda x, c: bowl(x, c) + jnp.minimum(x[0] - 0.25, 0) ** 2, idle),
+        (lambda x, c: (x[0] - c - 0.5) ** 2 + jnp.abs(x[0] - 0.25), idle),
+        (lambda x, c: (x[0] - 0.25) ** 4 - (c - 0.25) * x[0], idle),
+        (bowl, lambda x, c: x[0] - 0.25),
+        (lambda x, c: x[0], lambda x, c: (x[0] - 0.25) ** 2 - (c - 0.25)),
+    ]
+    costs, limits = zip(*cases, strict=True)
+
+    def pose(p):
+        which = p[1].astype(int)
+        return js.Problem(
+            lambda x: jax.lax.switch(which, costs, x, p[0]) + x[1] ** 2,
+            -2,
+            2,
+            dim=2,
+            ineq=lambda x: jax.lax.switch(which, limits, x, p[0]),
+        )
+
+    jacobians, (_, info) = with_jacobian(pose)(np.array([[0.25, i] for i in range(len(cases))]))
+    assert info.status.all(), info.status
+    assert np.isnan(jacobians[:, 0, 0]).all()
