@@ -32,12 +32,12 @@ class LocalModel:
     Attributes:
         exact: whether Jacobians come from JAX. Otherwise they are finite differences.
         central: whether those differences are two-sided.
-        saw_a_slope: whether any gradient of the cost has been other than zero.
+        slopes: which entries of the Jacobian have ever been other than zero.
     """
 
     def __init__(self, evaluator: Evaluator, start: np.ndarray, log_scale: bool = False) -> None:
         self.evaluator, self.exact, self.central = evaluator, False, False
-        self.saw_a_slope = False
+        self.slopes = np.zeros((1, 1), bool)
         space = self._space = evaluator.space
         self._start, self._free = space.encode(start), ~space.discrete
         self._width = space.width[self._free]
@@ -108,7 +108,7 @@ class LocalModel:
             if not np.isfinite(jacobian).all():
                 raise DescentStalled
             self._jacobian_at, self._jacobian, self._linearised_at = v.tobytes(), jacobian, v.copy()
-            self.saw_a_slope |= bool(jacobian[0].any())
+            self.slopes = self.slopes | (jacobian != 0)
         return self._jacobian
 
     def check_jacobian(self, generator: np.random.Generator) -> bool:

@@ -43,9 +43,9 @@ class LocalSolver:
         return self._last.gradient if self._last else np.zeros(self._evaluator.space.dim)
 
     @property
-    def saw_a_slope(self) -> bool:
-        """Whether any gradient of the last descent's cost was other than zero."""
-        return bool(self._last and self._last.saw_a_slope)
+    def slopes(self) -> np.ndarray:
+        """Which of the last descent's functions (rows) varied with which variables (columns)."""
+        return self._last.slopes if self._last else np.zeros((1, 1), bool)
 
     def descend(
         self,

@@ -43,7 +43,7 @@ class BasinHopping:
 
         Returns the best end that a descent has ever moved to.
         """
-        evaluator, futile = self._evaluator, 0
+        evaluator, futile = self._evaluator, 0.0
         with evaluator.stage(None, allowance):
             while evaluator.remaining > 2 * (self._space.dim + 1) and futile < patience:
                 if evaluator.spent >= self._next_finish:
@@ -51,16 +51,18 @@ class BasinHopping:
                 incumbent, before = self.incumbent, evaluator.iterations
                 found, is_hop = self._descend()
                 # On a flat cost, all that a descent can achieve is a first feasible point.
-                has_use = self._local.saw_a_slope or not (incumbent and incumbent.feasible)
+                has_use = self._local.slopes[0].any() or not (incumbent and incumbent.feasible)
                 moved = evaluator.iterations > before and has_use
                 if moved and found and not (self._best_end and self._best_end.rank < found.rank):
                     self._best_end = found
+                ties = found and incumbent and not incumbent.clearly_beats(found, _DISTINCT)
                 if self.offer(found) and found and found.feasible:
                     futile = 0
-                elif not moved:
+                elif not moved or (ties and not is_hop):
                     futile += 1
-                elif found and incumbent and not is_hop:
-                    futile += not incumbent.clearly_beats(found, _DISTINCT)
+                elif not self._local.slopes.any(axis=0).all():
+                    # Descents are blind to some variables, so their ends would seldom agree.
+                    futile += 0.25
                 self._vote(found, int(moved and not is_hop))
         self._finish()
         return self._best_end
