@@ -113,7 +113,7 @@ def minimize(
         An `OptimizeResult` with `x`, `fun`, `nfev`, `nit`, `success`, `status`, `message` and
         `maxcv`; `njev`, the exact gradients among `nfev`; and `method` (the stages used),
         `backend` ("jax" or "python") and `seed`. `violations` maps each constraint that `x` breaks,
-        such as "constraints[1][0]", to the amount. If noisy, `fun` is a mean of fresh values at
+        such as `constraints[1][0]`, to the amount. If noisy, `fun` is a mean of fresh values at
         `x`, and `fun_error` its standard error.
         Success means that the search ended with a feasible point, not that it is the optimum.
     """

@@ -157,7 +157,8 @@ class Strategy:
         """Probe the landscape, then use methods whose strengths differ, each while it pays."""
         evaluator, dim = self.evaluator, self._dim
         unfinished, one_valley = None, self._probe()
-        if self._local and self._favours_small_values():
+        is_loose = self._local and self._favours_small_values()
+        if is_loose:
             self._hop(0.7 * evaluator.remaining, 8)
         if one_valley or evaluator.remaining < _SHORTEST_ROUND * dim:
             self._follow_valley(0.1)
@@ -180,10 +181,10 @@ class Strategy:
             with evaluator.stage(
                 None, max(evaluator.remaining - self.polish_allowance(share) // 4, 1)
             ):
-                if self.space.spans_decades.any():
-                    self._hop(0.6 * share, 16)
-                else:
+                if not is_loose:
                     self._many_descents(0.6 * share, 16)
+                if self.space.spans_decades.any():
+                    self._hop((0.6 if is_loose else 0.15) * share, 16)
                 self._sweep(0.15 * share)
                 self._cmaes(self._random_points(1)[0], 0.2, size, patient=False)
             if self._local and evaluator.best.clearly_beats(before):

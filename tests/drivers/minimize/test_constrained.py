@@ -101,3 +101,13 @@ def test_with_no_feasible_point_the_largest_violation_is_least():
     limits = NonlinearConstraint(lambda x: [1 - x[0], 10 * x[0]], -np.inf, 0)
     result = js.minimize(np.sum, [(-2, 2)] * 2, constraints=limits, max_evals=4000, seed=0)
     assert result.maxcv == pytest.approx(10 / 11, rel=1e-4)
+
+
+def test_equalities_that_hold_only_within_their_tolerance():
+    """The sum can reach 20 at most. At the tolerance's edge, one variable may fall to 0.9995."""
+    total = LinearConstraint(np.ones(20), 20.0005, 20.0005)
+    result = js.minimize(
+        lambda x: x[0], [(0, 1)] * 20, constraints=total, eq_tol=1e-3, max_evals=3000, seed=0
+    )
+    assert result.success
+    assert result.fun == pytest.approx(0.9995, abs=2e-6)

@@ -100,7 +100,9 @@ class BasinHopping:
 
     def _finish(self) -> None:
         evaluator, incumbent, before = self._evaluator, self.incumbent, self._evaluator.spent
-        if incumbent and incumbent.feasible and incumbent is not self._finished:
+        # Equalities that no descent can meet exactly may still hold within their tolerance.
+        is_due = incumbent and (incumbent.feasible or self._descents >= _UNIFORM_FIRST)
+        if incumbent and is_due and incumbent is not self._finished:
             self._local.finish(incumbent)
             self._finished = incumbent
             self._next_finish = before + int((evaluator.spent - before) / _FINISHING_SHARE)
