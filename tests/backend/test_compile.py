@@ -12,8 +12,9 @@ def test_an_unoptimized_program_never_serves_a_later_call(compilations):
     function = jax.jit(lambda x: x + 1)
     with compiling_quickly():
         function(np.ones(2))
+    compilations.clear()
     function(np.ones(2))
-    assert len(compilations) == 2
+    assert len(compilations) == 1
 
 
 def test_only_the_devices_form_is_traced_and_that_trace_is_never_exported():
