@@ -55,52 +55,64 @@ class SASSMemory(NamedTuple):
 class SASS(Algorithm):
     """Self-adaptive spherical search, the winner of CEC 2020's real-world constrained competition.
 
-    Each member picks one of `memory_size` remembered pairs of means. It draws c from a positive
-    Cauchy distribution of scale 0.1, capped at 1, and a rate from mean + 0.1 sqrt(pi) (asin U -
-    asin U'), clipped to [0, 1]. At that rate, and in one coordinate for certain, its trial is
+    Each member $x$ picks one of `memory_size` remembered pairs of means. Around the first it draws
+    $c$, from a positive Cauchy distribution of scale 0.1, capped at 1. From the second, $m$, and
+    two uniform numbers it gets a rate $r$, which is clipped to $[0, 1]$:
 
-        x + c (p - x + a - b)
+    $$
+        r = m + 0.1 sqrt(pi) (arcsin U_1 - arcsin U_2)
+        v = x + c (p - x + a - b)
+    $$
 
-    where p is among the best `best_share`, a is another member, and b is a member or in the
-    archive. A coordinate that leaves the box goes midway between x and the bound. Trials with a
-    lower objective, feasible or not, send their parents to the archive and set one remembered pair,
-    as in L-SHADE.
+    The trial takes one random coordinate from $v$, and each other with probability $r$. Here $p$ is
+    one of the best members, by their mean violation without scaling or tolerance. $a$ is another
+    member, and $b$ is a member or comes from the archive. A coordinate that leaves the box goes
+    midway between $x$ and the bound. Trials with a lower objective, feasible or not, send their
+    parents to the archive and set one remembered pair, as in `LSHADE`.
 
-    The trial replaces x when it is no worse: first by the sum of the violations beyond E, and then
-    by the objective. E = E_0 (1 - t / T_c)^max(3, (5 + ln E_0) / ln 20), where E_0 is
-    the mean violation of the best 90% of the first population. For p, members rank by their mean
-    violation, unscaled and unrelaxed.
+    The trial replaces $x$ when it is no worse: first by the sum of the violations beyond a
+    tolerance $E$, and then by the objective. $E_0$ is the mean violation of the best 90% of the
+    first population. After $t$ steps, until it reaches 0:
 
-    In every dim-th step, each trial whose mean violation is above 0 and below 100 is repaired with
-    probability `repair_rate`, by up to 4 Levenberg-Marquardt steps on all the constraints. With
-    equalities and at least 20 variables it is up to 3,000 steps, and then 5,000 for the best point
-    if that is infeasible. This takes the place of the repair that other algorithms get. A new
-    population is drawn when the standard deviation of the objective falls below 1e-8, or that of
-    the violation does and no member is feasible.
+    $$
+        E = E_0 (1 - t / T_c)^k,  quad  k = max(3, (5 + ln E_0) / (ln 20))
+    $$
 
-    Evaluations per step: N. A repair takes one more than its steps, and with
-    `gradient_repair="differences"` also dim for each Jacobian.
+    In $n$ dimensions, every $n$-th step makes repairs, in place of those that other algorithms get.
+    Each trial whose mean violation is above 0 and below 100 is repaired with probability
+    `repair_rate`, by up to 4 Levenberg-Marquardt steps on all the constraints. With equalities and
+    at least 20 variables, it is up to 3,000 steps, and then 5,000 for the best point if that is
+    infeasible.
+
+    A new population is drawn when the standard deviation of the objective falls below $10^(-8)$, or
+    when that of the violation does and no member is feasible.
+
+    Evaluations per step: $N$. A repair takes one more than its steps, and with
+    `gradient_repair="differences"` also $n$ for each Jacobian.
 
     Kumar, Das and Zelinka, "A self-adaptive spherical search algorithm for real-world constrained
     optimization problems", Genetic and Evolutionary Computation Conference Companion (2020).
 
     Departures and guesses:
         - The rule is that of the authors' code. Its orthogonal matrix only swaps pairs of
-          coordinates, so its projection has the distribution of the binomial crossover above.
+          coordinates, so its projection has the same distribution as the crossover above.
         - Their repair scores points outside the box. Here the nearest point inside is scored, and
           the constraints are continued linearly from it.
         - Their Jacobians are written out for each problem, and treat rounded variables as
           continuous. Here they come from JAX, so a repair does not move integers or choices.
-        - T_c is at most a third of the steps, so that a short run also ends unrelaxed. At the
-          competition's budgets that changes nothing.
-        - A restart takes a step of its own, which t counts. The best point is the best ever scored.
-        - A constraint that is 0 in the whole first population is left out of the mean's divisor.
+        - $T_c$ is at most a third of the steps, so that a short run also ends with no tolerance. At
+          the competition's budgets that changes nothing.
+        - A restart takes a step of its own, which $t$ counts. The best point is the best ever
+          scored.
+        - The mean violation leaves out of its divisor any constraint that is 0 in the whole first
+          population.
         - Long repairs have no reverse-mode derivative.
 
     Attributes:
+        best_share: the share of the population from which $p$ is drawn.
         archive_rate: the archive's size, as a multiple of the population's. A random choice of its
             distinct points is kept.
-        relaxed_steps: T_c.
+        relaxed_steps: $T_c$.
     """
 
     pop_size: int = static(default=60)

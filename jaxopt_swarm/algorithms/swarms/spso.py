@@ -35,6 +35,8 @@ class SPSO(Algorithm):
 
     Departures and guesses:
         - All particles move at once. In the standard each sees the moves of those before it.
+        - Each particle makes a fixed number of draws for those that it informs. Clerc's code
+          decides each possible link with a draw of its own, so there the number can be larger.
 
     Attributes:
         pop_size: by default $10 + floor(2 sqrt(n))$ in $n$ dimensions.
