@@ -33,14 +33,17 @@ plugins:
       handlers:
         python:
           options:
-            # Several arguments may share one line of a docstring.
-            docstring_options: { warnings: false }
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warnings: false # Several arguments may share one line of a docstring.
             docstring_section_style: list
             extensions: [docs/theme/reference.py]
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_bases: false
             show_labels: false
             show_root_full_path: false
             show_root_heading: true

@@ -26,6 +26,7 @@ def standard_promotion() -> Iterator[None]:
 
 
 def as_float(value: ArrayLike) -> Array:
+    """The value as an array of JAX's current float type."""
     return jnp.asarray(value, float_dtype())
 
 

@@ -14,12 +14,19 @@ from jaxopt_swarm.core.search.state import State
 
 
 class Status(enum.IntEnum):
-    """How a trial ended. `Result.status` holds these as an int array."""
+    """How a trial ended. `Result.status` holds these as an int array.
 
-    FINISHED = 0  # it used its whole budget, and its best point is feasible
+    Attributes:
+        FINISHED: it used its whole budget, and its best point is feasible.
+        TARGET_REACHED: it found a feasible value at least as good as `target`.
+        INFEASIBLE: no point was feasible, so the best is the one that violates least.
+        NO_FINITE_VALUE: every score was NaN or infinite.
+    """
+
+    FINISHED = 0
     TARGET_REACHED = 1
-    INFEASIBLE = 2  # no point was feasible; the best is the least violating
-    NO_FINITE_VALUE = 3  # every score was NaN or infinite
+    INFEASIBLE = 2
+    NO_FINITE_VALUE = 3
 
 
 class History(Record):
@@ -42,8 +49,16 @@ class History(Record):
 class Result(Record):
     """The outcome of `run`. Arrays lead with an axis of problems, then of trials, if any.
 
-    On a noisy problem, `best_f` is a mean of fresh values at `best_x`, and `best_f_error` is its
-    standard error. Without such a problem, `best_f_error` is None.
+    Attributes:
+        best_x, best_f: the best point, feasible points first, and the objective there. On a noisy
+            problem, `best_f` is a mean of fresh values at `best_x`.
+        best_f_error: the standard error of that mean; None if no problem is noisy.
+        violation, feasible: that point's largest violation, and whether it is feasible.
+        evals: the number of evaluations spent.
+        status: how the trial ended, as a `Status`.
+        history: evenly spaced records of `step`, `evals`, `best_f`, `feasible` and the population's
+            `mean_f`, with `positions` and `diversity` on request. None if `history=0`.
+        milestones: set only inside a study that follows a competition's protocol.
     """
 
     best_x: PyTree
@@ -53,7 +68,7 @@ class Result(Record):
     evals: Array
     status: Array
     history: History | None
-    milestones: Milestones | None = None  # only inside a study that follows a protocol
+    milestones: Milestones | None = None
     best_f_error: Array | None = None
 
 

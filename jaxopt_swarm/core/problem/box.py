@@ -10,7 +10,7 @@ from jaxopt_swarm.core.problem import bounds
 
 
 class Box(NamedTuple):
-    """Flat bounds of the search."""
+    """The bounds of the search, as the flat vectors `lower` and `upper`."""
 
     lower: Array
     upper: Array
@@ -21,9 +21,11 @@ class Box(NamedTuple):
 
     @property
     def width(self) -> Array:
+        """The length of each coordinate's range."""
         return self.upper - self.lower
 
     def clip(self, x: Array) -> Array:
+        """Move each coordinate that left the box to the nearest bound."""
         # Unlike `jnp.clip`, this passes the whole gradient to a point that lies on a bound.
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 

@@ -14,11 +14,16 @@ class Members(Record):
     """Points of the search box with their scores: a batch, or one point when indexed.
 
     Compare members through the state (`better`, `order`, `fitness`), which knows the constraints.
+
+    Attributes:
+        x: the points.
+        cost: the objective, negated when maximising; +inf where it was not finite.
+        violation: the scaled total of the violations; None when the problem has no constraints.
     """
 
     x: Array
-    cost: Array  # the objective, negated when maximising; +inf where it was not finite
-    violation: Array | None  # the scaled total; None when the problem has no constraints
+    cost: Array
+    violation: Array | None
     excess: Array | None = None  # each constraint's violation; kept only under `MeanViolation`
 
     def __getitem__(self, index: Any) -> "Members":

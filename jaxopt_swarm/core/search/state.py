@@ -77,6 +77,7 @@ class State(Record):
         return sorting.precedes(self._keys(first), self._keys(second))
 
     def best_of(self, members: Members) -> Members:
+        """The best of these members."""
         return members[sorting.argmin(self._keys(members))]
 
     def ranks(self, members: Members, live: Array | None = None) -> Array:

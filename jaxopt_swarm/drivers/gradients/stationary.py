@@ -14,13 +14,23 @@ from jaxopt_swarm.drivers.gradients.model import Functions, Model, ModelAt, Surf
 
 
 class Optimality(enum.IntEnum):
-    """Whether the derivative of `argmin` exists. For all but REGULAR, see its `undefined`."""
+    """Whether the derivative of `argmin` exists. For all but REGULAR, see its `undefined`.
+
+    Attributes:
+        REGULAR: the derivative exists.
+        NOT_STATIONARY: no smooth, feasible stationary point was found near the best point.
+        SINGULAR: the objective is flat in some direction, or the active constraints are nearly
+            dependent.
+        WEAKLY_ACTIVE: the point lies on a bound or constraint whose multiplier is zero, so the
+            derivative jumps.
+        DEGENERATE: redundant constraints meet here, and some parameter would pull them apart.
+    """
 
     REGULAR = 0
-    NOT_STATIONARY = 1  # no smooth, feasible stationary point was found near the best point
-    SINGULAR = 2  # flat in some direction, or the active constraints are nearly dependent
-    WEAKLY_ACTIVE = 3  # on a bound or constraint that does not press, so the derivative jumps
-    DEGENERATE = 4  # redundant constraints meet here, and some parameter would pull them apart
+    NOT_STATIONARY = 1
+    SINGULAR = 2
+    WEAKLY_ACTIVE = 3
+    DEGENERATE = 4
 
 
 class Solution(NamedTuple):
