@@ -27,7 +27,7 @@ def ours(algorithm, dim, numbers, budget, trials):
     """Each function's errors, and the CPU seconds an evaluation."""
     problems = [js.problems.get(f"cec2017_f{number}", dim) for number in numbers]
     # All budgets share one program, which this compiles.
-    js.run(algorithm, problems, 0, max_evals=budget // 50, trials=trials, history=0)
+    js.run(algorithm, problems, 0, max_evals=40 * dim, trials=trials, history=0)
     start = time.process_time()
     result = js.run(algorithm, problems, 0, max_evals=budget, trials=trials, history=0)
     seconds = (time.process_time() - start) / np.sum(np.asarray(result.evals))
