@@ -68,11 +68,10 @@ def headline(first):
             f"`{name}`",
             *ratios(name, IN_PYTHON),
             rows[name, "ours"].cpu_ns,
-            rows[name, "ours"].compile_s,
         ]
         for name in names
     ]
-    show(["", *(PEERS[peer][0] for peer in IN_PYTHON), "Our time, ns", "Compiling, s"], table)
+    show(["", *(PEERS[peer][0] for peer in IN_PYTHON), "Our time, ns"], table)
 
 
 def settings(table):

@@ -107,3 +107,15 @@ def test_a_stored_state_of_a_winner_goes_on_as_it_did(name, float64):
     for ours, stored in (found.population, after.population), (found.memory.top, after.memory.top):
         np.testing.assert_allclose(ours.cost, stored.cost, rtol=1e-9)
         np.testing.assert_allclose(*(m.x[np.isfinite(m.cost)] for m in (ours, stored)), rtol=1e-9)
+
+
+@pytest.mark.xdist_group("lsrtde")
+def test_the_queue_stays_whole_when_the_horizon_is_cut_between_steps(float64):
+    """Repairs cut it, and members then leave that the last step meant to keep."""
+    algorithm, problem = js.LSRTDE(pop_size=40), js.Problem(bowl, -5, 5, dim=3)
+    state = js.load_state(ROOT / "tests/data/states_v1/lsrtde_8.npz", algorithm, problem)
+    before = np.isfinite(state.population.cost).sum()
+    after = algorithm.step(state.replace(horizon=state.horizon - 4), problem)
+    size = int(after.evals - state.evals)
+    assert size < before
+    assert sorted(after.memory.queue[:size].tolist()) == list(range(size))

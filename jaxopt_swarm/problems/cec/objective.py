@@ -190,7 +190,7 @@ def _switch(
     """`lax.switch`, for an index that is among the `possible` ones, which are in rising order."""
     place = jnp.asarray(index, np.int32)
     if possible[-1] >= len(possible):
-        place = sum((place >= other for other in possible[1:]), np.int32(0))
+        place = sum((place >= other for other in possible[1:]), jnp.zeros_like(place))
     return lax.switch(place, [branches[each] for each in possible], *operands)
 
 
