@@ -12,7 +12,7 @@ import typst
 from mkdocs.exceptions import PluginError
 
 # This is how the Markdown extension pymdownx.arithmatex marks what it found.
-_INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>', re.S)
+_INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>([.,:;)]*)', re.S)
 _BLOCK = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.S)
 
 
@@ -33,4 +33,7 @@ def on_page_content(content: str, **_: object) -> str:
         rows = "".join(mathml(line, inline=False) for line in match[1].strip().splitlines())
         return f'<div class="equations">{rows}</div>'
 
-    return _INLINE.sub(lambda match: mathml(match[1], inline=True), _BLOCK.sub(block, content))
+    def inline(match: re.Match[str]) -> str:
+        return f'<span class="equation">{mathml(match[1], inline=True)}{match[2]}</span>'
+
+    return _INLINE.sub(inline, _BLOCK.sub(block, content))

@@ -17,26 +17,35 @@ _LAST_SLOT = 0.9
 class JSO(LSHADE):
     """L-SHADE with early limits on F and CR, and a growing pull to the best; second at CEC 2017.
 
-    With s the share of the evaluations spent, the mutant is
+    With $s$ the share of the evaluations spent, the mutant is
 
-        x + k F (p - x) + F (a - b),  k = 0.7 while s < 0.2, 0.8 while s < 0.4, and then 1.2
+    $$
+        v = x + k F (p - x) + F (a - b)
+    $$
 
-    F is at most 0.7 while s < 0.6. CR is at least 0.7 while s < 0.25, and 0.6 while s < 0.5. p is
-    among the best `best_share` (1 - s / 2), and is not x while s < 0.5. The remembered F and CR
-    start at 0.3 and 0.8, and move halfway to each new Lehmer mean; the last pair is always read as
-    0.9. All else is as in `LSHADE`. Evaluations per step: the current size.
+    - $k$ is 0.7 while $s < 0.2$, then 0.8 while $s < 0.4$, and then 1.2.
+    - $F$ is at most 0.7 while $s < 0.6$.
+    - CR is at least 0.7 while $s < 0.25$, and at least 0.6 while $s < 0.5$.
+    - $p$ is drawn from the best share $q (1 - s / 2)$ of the members, and is not $x$ while
+      $s < 0.5$.
+    - The remembered means of $F$ and CR start at 0.3 and 0.8, and move halfway to each new Lehmer
+      mean. The last pair is fixed at 0.9.
+
+    All else is as in `LSHADE`. Evaluations per step: the current size.
 
     Brest, Maucec and Boskovic, "Single objective real-parameter optimization: algorithm jSO", IEEE
     Congress on Evolutionary Computation (2017). The rules and defaults are those of their code.
 
     Departures and guesses:
-        - The size falls by a constant factor each step, as in `LSHADE`, and s is computed from it.
-        - The authors' code updates the share from which p is drawn only when the size falls. We
+        - The size falls by a constant factor each step, as in `LSHADE`, and $s$ is computed from
+          it.
+        - The authors' code updates the share from which $p$ is drawn only when the size falls. We
           update it at every step.
-        - In one dimension, where the formula gives no members, the size is that for two.
+        - In one dimension, where the formula for the first size gives 0, we use the size for two.
 
     Attributes:
-        pop_size: the first size; by default 25 sqrt(dim) ln(dim).
+        pop_size: the first size; by default $25 sqrt(n) ln n$ in $n$ dimensions.
+        best_share: $q$.
         archive_rate: the archive's size, as a multiple of the population's.
     """
 

@@ -52,36 +52,51 @@ class Controls(NamedTuple):
 
 
 class LSHADE(Shrinking):
-    """Differential evolution that learns F and CR from successes, in a shrinking population.
+    """Success-history adaptive differential evolution, with a linearly shrinking population.
 
-    The algorithm remembers `memory_size` pairs of means for F and CR. Each member picks a pair at
-    random, and draws CR from a normal and F from a positive Cauchy distribution around it, both of
-    scale 0.1 and capped at 1. Its mutant is
+    It remembers `memory_size` pairs of means, for the weight $F$ and the crossover rate CR. Each
+    member $x$ picks a pair at random. Around it, it draws CR from a normal and $F$ from a positive
+    Cauchy distribution, both of scale 0.1 and capped at 1. Its mutant is
 
-        x + F (p - x) + F (a - b)
+    $$
+        v = x + F (p - x) + F (a - b)
+    $$
 
-    where p is among the best `best_share`, a is another member, and b is a member or an archived
-    loser. A coordinate that leaves the box goes midway between x and the bound. Crossover is
-    binomial, and the trial replaces x when it is no worse. One remembered pair then becomes the
-    Lehmer means of the F and CR that improved, weighted by how much. The worst members leave, so
-    that the size falls from `pop_size` to 4, linearly in the evaluations.
+    Here $p$ is one of the best members, and $a$ is another member. $b$ is a member, or comes from
+    an archive of parents that their trials beat. A coordinate that leaves the box goes midway
+    between $x$ and the bound. Crossover is binomial, and the trial replaces $x$ when it is no
+    worse.
 
-    Evaluations per step: the current size. Removed members are neither scored nor counted.
+    One remembered pair then becomes the Lehmer means of the values that led to an improvement. With
+    $Delta_i$ the improvement of trial $i$, and likewise for CR:
+
+    $$
+        M_F = (sum_i Delta_i F_i^2) / (sum_i Delta_i F_i)
+    $$
+
+    Finally the worst members leave, so that the size falls from `pop_size` to 4, linearly in the
+    evaluations. Evaluations per step: the current size.
 
     Tanabe and Fukunaga, "Improving the search performance of SHADE using linear population size
     reduction", IEEE Congress on Evolutionary Computation (2014).
 
     Departures and guesses:
-        - The defaults are the paper's, and the archive takes beaten parents, as the paper says.
-          The authors' release 1.0.0 has these defaults but archives the winners by mistake. Their
-          1.0.1 archives parents, and is `memory_size=5, archive_rate=1.4`.
-        - The size falls by a constant factor each step. But for rounding this is the paper's linear
-          fall in the evaluations, and it also works when only a number of steps is given.
-        - As in the authors' code, a loser overwrites a random entry of a full archive, a shrinking
-          archive drops its last entries, and p is drawn from at least two members.
+        - The defaults are the paper's, and the archive takes beaten parents, as the paper says. The
+          authors' release 1.0.0 has these defaults but archives the winners by mistake. Their 1.0.1
+          archives parents, and has `memory_size=5, archive_rate=1.4`.
+        - The size falls by a constant factor each step. Apart from rounding, this is the paper's
+          linear fall in the evaluations, and it also works when only a number of steps is given.
+        - Once all the successful CR of a step are 0, that remembered pair gives a CR of 0 for good,
+          as the paper says. The authors' C++ code lets it recover, and so solves some functions
+          more often, such as F11 of CEC 2017.
+        - We round the archive's size, where that code truncates it.
+        - Three details follow the authors' code. A beaten parent overwrites a random entry of a
+          full archive. A shrinking archive drops its last entries. And $p$ is drawn from at least
+          two members.
 
     Attributes:
         pop_size: the first size; by default 18 times the dimension.
+        best_share: the share of the population from which $p$ is drawn.
         archive_rate: the archive's size, as a multiple of the population's.
     """
 

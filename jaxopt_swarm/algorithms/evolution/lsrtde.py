@@ -81,21 +81,28 @@ class Variation(NamedTuple):
 
 
 class LSRTDE(Shrinking):
-    """Differential evolution whose F follows the success rate; first at CEC 2024.
+    """Differential evolution whose weight F follows the success rate; first at CEC 2024.
 
-    It keeps two populations of equal size: "the newest" are the latest successful trials, and "the
-    top" are the best members ever. With r the share of the last step's trials that succeeded, each
-    trial starts from a random x among the newest:
+    It keeps two populations of the same size $N$. "The newest" are the latest successful trials,
+    and "the top" are the best members ever. With $r$ the share of the last step's trials that
+    succeeded, each trial starts from a random $x$ among the newest:
 
-        x + F (p - x) + F (a - b),  F ~ N(0.4 + 0.25 tanh(5 r), 0.02)
+    $$
+        v = x + F (p - x) + F (a - b)
+    $$
 
-    p is among the best `best_share` exp(-7 r) of the top, b is any other of the top, and a is one
-    of the newest, drawn in proportion to exp(-3 rank / size). Crossover is binomial, with CR ~
-    N(a remembered mean, 0.05). A coordinate that leaves the box is drawn anew. A trial that is no
-    worse than x replaces the oldest of the newest, and contends for the top. One remembered mean
-    then moves halfway to the Lehmer mean of the shares of coordinates that the successes crossed,
-    weighted by their gains. The worst leave both populations, so that the size falls from
-    `pop_size` to 4, linearly in the evaluations. Evaluations per step: the current size.
+    - $F$ is normal, with the mean $0.4 + 0.25 tanh(5 r)$ and the standard deviation 0.02.
+    - $p$ is drawn from the best share $q e^(-7 r)$ of the top, and $b$ is any other of the top.
+    - $a$ is one of the newest. The one of rank $k$ is drawn in proportion to $e^(-3 k / N)$.
+    - Crossover is binomial. Its rate is normal around one of `memory_size` remembered means, with
+      the standard deviation 0.05. A coordinate that leaves the box is redrawn uniformly.
+
+    A trial succeeds if it is no worse than $x$. It then replaces the oldest of the newest, and
+    joins the top if it is good enough. Each success took some share of its coordinates from $v$.
+    One remembered mean moves halfway to the Lehmer mean of those shares, weighted as in `LSHADE`.
+
+    Finally the worst leave both populations, so that the size falls from `pop_size` to 4, linearly
+    in the evaluations. Evaluations per step: the current size.
 
     Stanovov and Semenkin, "Success rate-based adaptive differential evolution L-SRTDE for CEC 2024
     competition", IEEE Congress on Evolutionary Computation (2024). The defaults are their code's.
@@ -103,14 +110,16 @@ class LSRTDE(Shrinking):
     Departures and guesses:
         - A step's trials are made together. The authors' code puts each success among the newest
           before it makes the next trial, and so gets further along a curved valley.
-        - That code requires an index into the newest to differ from one into the top, although they
-          name unrelated members. It also loses a success whenever the size falls. We do neither.
+        - That code requires a position among the newest to differ from a position in the top,
+          although the two hold unrelated members. It also loses a success whenever the size falls.
+          We do neither.
         - The size falls by a constant factor each step, as in `LSHADE`. We round it, where the
           authors' code truncates.
         - A uniform number has 24 random bits, in float64 too.
 
     Attributes:
         pop_size: the first size; by default 20 times the dimension.
+        best_share: $q$.
     """
 
     best_share: float = coefficient(default=0.7, low=0, high=1)

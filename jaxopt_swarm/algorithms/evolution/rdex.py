@@ -24,20 +24,26 @@ class RDExMemory(NamedTuple):
 
 
 class RDEx(LSRTDE):
-    """L-SRTDE with Cauchy jitter, and a greedier mutation near the end; first at CEC 2025.
+    """L-SRTDE with Cauchy noise, and a greedier mutation near the end; first at CEC 2025.
 
-    Each trial is jittered with probability `jitter_rate`: the coordinates that it does not take
-    from the mutant get Cauchy noise. Once a share s >= 0.7 of the evaluations is spent, some
-    trials use the ordered mutation
+    With probability `jitter_rate`, a trial gets Cauchy noise on the coordinates that it does not
+    take from the mutant.
 
-        x + F (best - x) + F (middle - worst)
+    Let $s$ be the share of the evaluations spent. Once $s >= 0.7$, some trials sort their partners
+    $p$, $a$ and $b$ by value, and use this "ordered" mutation:
 
-    where best, middle and worst are p, a and b sorted by fitness. Each of the three is drawn in
-    proportion to size - rank, and p from the best 0.17 (1 - s / 2) of the top. Such a trial draws
-    F and CR as in `LSHADE`, around a remembered pair or around an extra pair fixed at 0.9. A
-    remembered F is the Lehmer mean of the F of all successful trials. The probability of the
-    ordered mutation is its share of the last step's gains, or `ordered_share` if either mutation
-    gained nothing. All else is as in `LSRTDE`. Evaluations per step: the current size.
+    $$
+        v = x + F (x_"best" - x) + F (x_"middle" - x_"worst")
+    $$
+
+    - For each of the three partners, the member of rank $k$, counted from 0, is drawn in proportion
+      to $N - k$. $p$ comes from the best share $0.17 (1 - s / 2)$ of the top.
+    - $F$ and CR are drawn as in `LSHADE`, around a remembered pair or around an extra pair fixed at
+      0.9. A remembered $F$ is the Lehmer mean over the successes of both mutations.
+    - The probability of the ordered mutation is its share of the last step's improvements. If
+      either mutation improved nothing, it is `ordered_share`.
+
+    All else is as in `LSRTDE`. Evaluations per step: the current size $N$.
 
     Tao, Yang, Zhao, Wang, Liu and Gao, "RDEx-SOP: exploitation-biased reconstructed differential
     evolution for fixed-budget bound-constrained single-objective optimization", arXiv:2603.27089.
@@ -45,11 +51,13 @@ class RDEx(LSRTDE):
 
     Departures and guesses:
         - Those of `LSRTDE`.
-        - The code's jitter has the scale 0.1 on a range of 200, and may leave the box. Ours has the
-          same ratio to each range, and is clipped.
-        - The code sums gains by parent, so some are lost or stale; we sum them by trial.
-        - The code divides the share of ordered trials by 1 - s in integers, that is by 1, and we
-          follow it. minionpy divides in reals, and so orders nearly every late trial.
+        - The noise in the authors' code has the scale 0.1 on a range of 200, and may leave the box.
+          Ours has the same ratio to each range, and is clipped.
+        - That code stores improvements by parent, so some are lost or out of date when it sums
+          them. We store them by trial.
+        - That code divides the probability of the ordered mutation by $1 - s$. It computes $s$ in
+          integers there, so the divisor is 1, and we follow it. minionpy uses real numbers, so
+          nearly all its late trials are ordered.
 
     Attributes:
         pop_size: the first size; by default 18 times the dimension.
