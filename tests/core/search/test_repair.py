@@ -5,6 +5,7 @@ import shutil
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import xarray as xr
 
@@ -192,6 +193,32 @@ def test_without_jit_a_constraint_may_need_plain_numbers():
         result = js.run(algorithm, problem, 0, max_evals=40)
     assert result.feasible
     assert result.evals == 40
+
+
+@pytest.mark.full
+def test_named_logarithmic_and_fixed_variables_and_an_undefined_region():
+    problem = js.Problem(
+        lambda p: p["r"] / 1e3 + p["c"] * 1e6,
+        {"r": 1e2, "c": 1e-7, "k": 2.0, "z": -1.0},
+        {"r": 1e5, "c": 1e-4, "k": 2.0, "z": 1.0},
+        eq=lambda p: [p["k"] * 1e3 * p["r"] * p["c"] - 2, jnp.sqrt(p["z"]) - 0.5],
+        log=["r", "c"],
+    )
+    result = js.run(js.DE(pop_size=20), problem, 0, max_evals=6000, trials=8)
+    assert result.feasible.all()
+    np.testing.assert_allclose(result.best_f, 2, rtol=1e-3)
+
+
+@pytest.mark.full
+def test_a_polished_algorithm_is_repaired_and_keeps_to_its_budget():
+    result = js.run(
+        js.Polished(js.DE(pop_size=10), optax.sgd(0.01), every=5, steps=3),
+        CIRCLE,
+        0,
+        max_evals=1500,
+    )
+    assert result.evals == 1500
+    assert result.best_f == pytest.approx(-np.sqrt(2), abs=1e-3)
 
 
 @pytest.mark.full
