@@ -122,6 +122,7 @@ def first_state(
         steering=handler,
         tape=buffer,
         milestones=milestones and milestones.after(zero, population.cost, scores),
+        repair=None,
         **_best(problem, scores, population, None),
     )
     return state.replace(leader=state.best_of(population))

@@ -40,7 +40,7 @@ def constraint_values(scores: Scores) -> Array:
 
 def jacobian_mode(score: Scorer, state: State, exact: bool) -> JacobianMode | None:
     """The cheapest way to a Jacobian that works. None if the constraints' signs are unknown."""
-    points, live = jnp.stack([state.leader.x] * 2), np.ones(2, bool)
+    points, live = jnp.stack([state.leader.x] * 2), jnp.ones(2, bool)
     state = state.replace(population=None, memory=None)
     trace = jax.make_jaxpr(lambda x: score(state, x, live)[2], return_shape=True)
     try:
@@ -112,7 +112,7 @@ def differences(
         found = jnp.where(members.cost[:, None] < jnp.inf, constraint_values(scores), jnp.nan)
         return state, jnp.swapaxes(found.reshape(count, width, -1), 0, 1)
 
-    state, found = lax.scan(probed, state, groups)
+    state, found = lax.scan(probed, state, jnp.asarray(groups))
     found = jnp.moveaxis(found.reshape(groups.size, count, -1)[:dim], 0, 2)
     change = finite_or_zero(found - values[:, :, None])
     return state, finite_or_zero(divide(change, (moved - points)[:, None]))
@@ -147,7 +147,7 @@ def finite_or_zero(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
-def affordable(live: Array, remaining: Array) -> Array:
+def affordable(live: Array, remaining: Array | int) -> Array:
     """The first `remaining` of the live rows."""
     return live & (jnp.cumsum(live, dtype=np.int32) <= remaining)
 

@@ -92,6 +92,7 @@ def repaired(
         if shared is not None:
             jacobians = _broyden(box, now.jacobians, x - now.x, values - now.values)
         assert found.violation is not None
+        assert now.best.violation is not None
         improved = found.violation < now.best.violation
         failures = now.failures + (~improved | (now.failures < 0))
         going &= (failures < _MOST_FAILURES) & _is_repairable(found)
