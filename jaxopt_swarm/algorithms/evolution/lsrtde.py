@@ -147,7 +147,7 @@ class LSRTDE(Shrinking):
         def make_trials(block: Block, score: Score) -> tuple[Array, Members, Members, Variation]:
             random = state.random.from_row(block.start)
             draws = Draws(*uniform_columns(random, "choices", block.size, len(Draws._fields)))
-            parents = newest[computed_once(index_from(draws.parent, size))]
+            parents = newest[index_from(draws.parent, size)]
             variation = self._variation(state, random, draws, size)
             pbest, first, second = self._partners(state, variation)
             mutant = parents.x + variation.F[:, None] * (pbest - parents.x + first - second)
