@@ -12,7 +12,7 @@ from jaxopt_swarm.testing.rules import RULES
 def check_algorithm(algorithm: Algorithm | str, *, skip: Sequence[str] = ()) -> None:
     """Run the library's rules on an algorithm, in float32 and in float64.
 
-    It takes about half a minute, most of it compilation. The problems have three variables.
+    It takes ten seconds or more, to trace and compile. The problems have three variables.
 
     Args:
         algorithm: the algorithm, best with a small population.
