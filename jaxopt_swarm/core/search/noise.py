@@ -6,7 +6,6 @@ keys, so that much of the noise cancels from their differences (common random nu
 value is the mean of further draws, which played no part in choosing it and so have no bias.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -114,7 +113,7 @@ def _race(
         return take(points, order), (cost, *keys[:2])
 
     spent = state.evals + np.arange(len(rounds), dtype=np.int32) * np.int32(batches * size)
-    points, outcomes = lax.scan(one_round, candidates[:size], (np.array(rounds, np.int32), spent))
+    points, outcomes = lax.scan(one_round, candidates[:size], (jnp.array(rounds, np.int32), spent))
     cost, violation, failures = (column[-1] for column in outcomes)
     excess = (cost[:, 0::2] - cost[:, 1::2]).ravel()
     mean, error = _mean_and_error(excess, jnp.isfinite(excess))
@@ -131,7 +130,7 @@ def _repeated(problem: Task, point: Array, key: Array, spent: Array, count: int)
         latest = problem.score(points, Random(key, spent + first), first + rows < count, False)
         return latest, latest.f
 
-    firsts = np.arange(math.ceil(count / size), dtype=np.int32) * np.int32(size)
+    firsts = jnp.arange(0, count, size, dtype=np.int32)
     shapes, _ = jax.eval_shape(one_batch, None, firsts[0])
     scores, f = lax.scan(one_batch, jax.tree.map(jnp.zeros_like, shapes), firsts)
     return scores._replace(f=f.ravel()[:count])

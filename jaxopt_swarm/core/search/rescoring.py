@@ -71,7 +71,7 @@ def _rescore(state: State, problem: Task) -> State:
 
     starts = np.cumsum([len(best), *(group.cost.size for group in groups)]).tolist()
     fresh = map(renewed, groups, starts)
-    population, memory = structure.unflatten(
-        next(fresh) if isinstance(leaf, Members) else leaf for leaf in leaves
+    population, memory = jax.tree.unflatten(
+        structure, [next(fresh) if isinstance(leaf, Members) else leaf for leaf in leaves]
     )
     return state.replace(population=population, memory=memory)

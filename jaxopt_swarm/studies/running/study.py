@@ -123,7 +123,7 @@ def study(
             **({"diversity": 1} if diversity else {}),  # netCDF has no booleans
             "dtype": float_dtype().name,
         }
-        asked = {
+        asked: Manifest = {
             "format": dataset.FORMAT,
             "version": dataset.FORMAT_VERSION,
             "settings": settings,
