@@ -28,13 +28,13 @@ class Polished(Algorithm):
     """An algorithm whose best members also follow gradients. It is an algorithm itself.
 
     After every `every` steps, the best `members` each take `steps` steps of the optimizer,
-    projected onto the box, and keep the best point that they visit. An infeasible member descends
-    its violation. Integer and choice variables stay as they are.
+    projected onto the box, and keep the best point that they visit. An infeasible member reduces
+    its violation instead. Integer and choice variables stay as they are.
 
-    Evaluations per step: the algorithm's; and on those steps, for each member, `steps` + 1 and
-    whatever a line search spends. A value with its gradient counts as one. The points that a line
-    search tries and rejects are counted, but are not candidates for the best. What
-    a descent leaves of its share of `max_evals` goes to further steps of the algorithm.
+    Evaluations per step: those of the algorithm. A polishing step adds `steps` + 1 for each
+    polished member, and whatever a line search spends. A value with its gradient counts as one.
+    The points that a line search rejects are counted, but cannot become the best. If polishing
+    spends less of `max_evals` than was planned, the algorithm takes more steps.
 
     Args:
         algorithm: the algorithm to wrap.
