@@ -157,7 +157,7 @@ class LocalModel:
                 raise DescentStalled
             lengths = np.linalg.norm(normals, axis=1)
             weights, excess = 1 / np.where(lengths > 0, lengths, np.inf), self.excess(values)
-            error = np.linalg.norm(weights * excess)
+            error = float(np.linalg.norm(weights * excess))
             # It aims past a boundary, which it would otherwise near from outside for ever.
             excess[: self.inequalities] *= 1.01
             broken = broken | (excess > 0)

@@ -18,7 +18,8 @@ class PendingBatch:
     def __init__(self) -> None:
         self.f: list[float] = []
         # These are filled for all the points before the objective is called.
-        self.g = self.h = self.barred = np.zeros(0)
+        self.g = self.h = np.zeros(0)
+        self.barred = np.zeros(0, bool)
         # A host problem's own constraints arrive point by point, with the objective's values.
         self.host_g: list[np.ndarray] = []
         self.host_h: list[np.ndarray] = []
