@@ -61,6 +61,8 @@ nav:
       - constraints.md
       - noise.md
       - minimize.md
+      - fitting.md
+      - checkpoints.md
       - scipy.md
       - choosing.md
       - gradients.md

@@ -115,7 +115,7 @@ def shared_by_fits(space: Parameters, generator: np.random.Generator, max_evals:
         np.eye(space.dim, dtype=bool), values[: 4 * _STARTS // space.dim, None], np.nan
     )
     parts = space.lower, space.upper, starts, probes.reshape(-1, space.dim), max_evals
-    return Shared(*(np.asarray(part, float_dtype()) for part in parts))
+    return Shared._make(np.asarray(part, float_dtype()) for part in parts)
 
 
 class Fits:

@@ -29,10 +29,12 @@ Model = Callable[[Array, PyTree], tuple[Array, Array]]
 # The residuals and their exact Jacobian count as one each, as they do in a single fit.
 EVALS_PER_STEP = 2
 _FIRST_DAMPING = 0.1
+# More than in a single fit, since here the time of each fit matters more.
+_MISS = 1 / 10
 # A probe is the best fit with one parameter changed, and begins a descent only if it is better.
 # While the fit is doubtful, this many follow each descent but the first few.
 _PROBES, _DESCENTS_BEFORE_PROBES = 24, 8
-# A step covers at most this share of the way to a bound.
+# A damped step covers at most this share of the way to a bound.
 _TOWARDS_BOUND = 0.9
 
 
@@ -101,7 +103,7 @@ def step(model: Model, loss: Loss, shared: Shared, search: Search, data: PyTree)
         r, jacobian = jnp.where(missing, 0, r), jnp.where(missing, 0, jacobian)
         count = count - jnp.sum(missing, dtype=r.dtype)
     eps = float(np.finfo(r.dtype).eps)
-    rules = Rules(shared.lower, shared.upper, count, eps, shared.max_evals)
+    rules = Rules(shared.lower, shared.upper, count, eps, shared.max_evals, _MISS)
     descent, has_ended = _descend(descent, r, jacobian, loss, shared, tally, rules)
 
     spent = spent + EVALS_PER_STEP

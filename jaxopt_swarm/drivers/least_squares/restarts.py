@@ -22,8 +22,8 @@ _STRATA = 12
 # Every third start keeps most of the best fit, since a model's terms are often found one by one.
 _PARTIAL_EVERY, _FIRST_PARTIAL = 3, 5
 # The evidence needed to stop, for a plausible fit and for a doubtful one. An independent descent
-# that finds the best fit again counts 1, and any other that finds no better one counts `_MISS`.
-_ENOUGH, _ENOUGH_IN_DOUBT, _MISS = 6, 30, 1 / 8
+# that finds the best fit again counts 1, and another that finds no better one counts `Rules.miss`.
+_ENOUGH, _ENOUGH_IN_DOUBT = 6, 12
 # This share of the budget must also pass with no better fit, so a larger budget searches longer.
 _PATIENCE = 1 / 50
 # The last share of the budget goes to the best descent, if that is unfinished.
@@ -85,6 +85,7 @@ class Rules(NamedTuple):
     count: Any  # of the residuals
     eps: Any  # their relative rounding error
     max_evals: Any
+    miss: float
 
 
 def rounding_cost(xp: Any, squared_columns: Any, u: Any, box: Any) -> Any:
@@ -122,6 +123,7 @@ class Tally(NamedTuple):
         unfinished = ~self.best.converged & (self.best.cost < xp.inf)
         return unfinished & (is_late | self.is_enough(xp, rules, spent))
 
+    @np.errstate(all="ignore")
     def is_doubtful(self, xp: Any, rules: Rules) -> Any:
         """Whether the best fit leaves a pattern in the residuals, or is within error of a bound.
 
@@ -130,8 +132,13 @@ class Tally(NamedTuple):
         best, columns = self.best, diagonal(xp, self.best.curvature)
         is_exact = best.cost <= rounding_cost(xp, columns, best.u, rules)
         has_pattern = best.correlation > xp.minimum(3 / xp.sqrt(rules.count), 0.6)
+        return ~is_exact & (has_pattern | self.is_near_bound(xp, rules))
+
+    @np.errstate(all="ignore")
+    def is_near_bound(self, xp: Any, rules: Rules) -> Any:
+        best = self.best
         gap = xp.minimum(best.u - rules.lower, rules.upper - best.u)
-        return ~is_exact & (has_pattern | xp.any(columns * gap**2 * rules.count <= best.cost))
+        return xp.any(diagonal(xp, best.curvature) * gap**2 * rules.count <= best.cost)
 
     def is_enough(self, xp: Any, rules: Rules, spent: Any) -> Any:
         """Whether more starts are unlikely to find a better fit."""
@@ -159,7 +166,7 @@ class Tally(NamedTuple):
 
         other_cost = xp.where(is_apart(self.other_u), self.other_cost, xp.inf)
         is_other = loser.converged & is_apart(loser.u) & (loser.cost < other_cost)
-        evidence = self.evidence + xp.where(ties & independent, 1, _MISS)
+        evidence = self.evidence + xp.where(ties & independent, 1, rules.miss)
         return Tally(
             best._replace(converged=best.converged | (ties & loser.converged)),
             xp.where(is_other, loser.u, self.other_u),

@@ -28,6 +28,7 @@ class Rows:
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...], in_axes: Any) -> None:
         self._function = function
         in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+        outer: Any
         try:
             axes, outer = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
             parts = outer.flatten_up_to(args)

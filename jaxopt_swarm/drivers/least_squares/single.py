@@ -20,7 +20,7 @@ from jaxopt_swarm.drivers.local.evaluator import Evaluator
 from jaxopt_swarm.drivers.local.scoring import PendingBatch, Scorer
 from jaxopt_swarm.drivers.local.stops import SearchEnded, Stops
 
-_FIRST_SAMPLE = 24
+_FIRST_SAMPLE, _MISS = 24, 1 / 20
 # An exact Jacobian takes a reverse pass for each residual. Beyond this many, only float32 needs it.
 _MOST_EXACT = 256
 # Each start is the best of this many points, which together cost about as much as one step.
@@ -128,7 +128,7 @@ class Fit:
         evaluator.score(np.vstack([given, sample]))
         self._inspect(self.scorer.latest)
         count = np.count_nonzero(~self.scorer.missing)
-        rules = Rules(space.lower, space.upper, count, space.eps, evaluator.max_evals)
+        rules = Rules(space.lower, space.upper, count, space.eps, evaluator.max_evals, _MISS)
         first = ((row[None], True) for row in (*given, self._best_u()))
         starts = itertools.chain(first, self._starts(generator, rules))
         while True:
@@ -153,6 +153,7 @@ class Fit:
         self, generator: np.random.Generator, rules: Rules
     ) -> Iterator[tuple[np.ndarray, bool]]:
         """The candidates for each start, and whether they owe nothing to the best fit."""
+        swapped_at = math.inf
         while True:
             tables = [restarts.draw_starts(self.space, generator, 72) for _ in range(_CANDIDATES)]
             for count, rows in enumerate(np.stack(tables, axis=1), 1):
@@ -160,6 +161,21 @@ class Fit:
                 yield np.where(kept, self._best_u(), rows), not kept.any()
                 if count % _SCAN_EVERY == 0:
                     yield from ((row[None], False) for row in self._scan(generator, rules))
+                    best = self._tally.best
+                    if best.cost < 0.999 * swapped_at and self._tally.is_near_bound(np, rules):
+                        swapped_at = best.cost
+                        yield from ((row[None], False) for row in self._swaps(best.u))
+
+    def _swaps(self, u: np.ndarray) -> Iterator[np.ndarray]:
+        """The point with two parameters exchanged, wherever their bounds allow that.
+
+        Two terms of one shape may have taken each other's places, where a bound holds one back.
+        """
+        for i, j in itertools.combinations(range(len(u)), 2):
+            row = u.copy()
+            row[[i, j]] = u[[j, i]]
+            if ((row >= self.space.lower) & (row <= self.space.upper)).all():
+                yield row
 
     def _scan(self, generator: np.random.Generator, rules: Rules) -> list[np.ndarray]:
         """The lowest other minima along the axes through the best fit."""
@@ -170,9 +186,8 @@ class Fit:
             rows = np.where(np.arange(len(best)) == axis, values[:, None], best)
             costs = self.evaluator.score(rows).keys.imag
             sides = np.pad(costs, 1, constant_values=np.inf)
-            is_dip = (costs < (1 - 1e-6) * np.minimum(sides[:-2], sides[2:])) & (
-                values != best[axis]
-            )
+            is_dip = costs < (1 - 1e-6) * np.minimum(sides[:-2], sides[2:])
+            is_dip &= values != best[axis]
             dips += zip(costs[is_dip], rows[is_dip], strict=True)
         return [row for _, row in sorted(dips, key=lambda dip: dip[0])[:_SCAN_STARTS]]
 
@@ -250,7 +265,7 @@ class Fit:
     def _jacobian(
         self, u: np.ndarray, residuals: np.ndarray, near: End, finely: bool = False
     ) -> np.ndarray:
-        """Exact if JAX can give it. Otherwise by differences: of second order, if `finely`."""
+        """Exact if JAX gives it cheaply. Otherwise by differences: of second order if `finely`."""
         space, evaluator = self.space, self.evaluator
         pays = self._diff_step is None and (len(residuals) <= _MOST_EXACT or space.eps > 1e-10)
         if pays and self.scorer.objective.is_differentiable():
@@ -265,9 +280,8 @@ class Fit:
         typical = typical if columns.any() else 1e-3 * space.width
         size = np.minimum(np.maximum(np.abs(u), typical), 10 * space.width)
         size = np.maximum(share * size, 4 * space.eps * np.abs(u))
-        step = np.minimum(size, space.width / 4) * np.where(
-            u - space.lower < space.upper - u, 1, -1
-        )
+        inwards = np.where(u - space.lower < space.upper - u, 1, -1)
+        step = inwards * np.minimum(size, space.width / 4)
         points = [u + np.diag(step), u + np.diag(2 * step)][: 1 + finely]
         evaluator.score(np.vstack(points))
         with np.errstate(all="ignore"):
@@ -288,11 +302,9 @@ class Fit:
             residuals, evaluator.evals = function.recheck(x), evaluator.evals + 1
         if jacobian is None:
             jacobian = np.full((len(residuals), space.dim), np.nan)
-        found = outcome.Found(
-            *(np.asarray(part)[None] for part in (x, residuals, jacobian, tally.best.converged)),
-            space.decode(tally.other_u[None]),
-            np.asarray(tally.other_cost)[None],
-        )
+        parts = x, residuals, jacobian, tally.best.converged
+        other = space.decode(tally.other_u[None])[0], tally.other_cost
+        found = outcome.Found._make(np.asarray(part)[None] for part in (*parts, *other))
         rows = outcome.assess(found, space, scorer.loss, bool(scorer.missing.any()))
         fields = {name: row[0] if row.ndim > 1 else row.item() for name, row in rows.items()}
         fields["status"] = fields["status"] if status is None else status

@@ -1,1 +1,1 @@
-"""One trial's state in a file, and the settings by which stored work is recognised."""
+"""Saved states, logs of finished calls, and the settings by which stored work is recognised."""

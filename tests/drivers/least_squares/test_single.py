@@ -79,7 +79,7 @@ def test_it_names_parameters_that_are_not_determined():
 
 
 def test_it_stops_early_but_later_if_the_residuals_show_a_pattern():
-    assert fit().nfev < 1000 < fit(args=(np.cos(T / 3),)).nfev < 5000
+    assert 1.5 * fit().nfev < fit(args=(np.cos(T / 3),)).nfev < 5000
 
 
 def test_it_names_a_parameter_on_a_bound():
