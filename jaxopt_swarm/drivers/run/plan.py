@@ -29,6 +29,7 @@ from jaxopt_swarm.drivers.run.job import Job
 _LANES = 16
 # So many trials would leave about a fifth or more of two chunks empty, and also vectorise as one.
 _UNPADDED = range(_LANES + 1, 27)
+_LONG_LIST = 8
 # Once a chunk's arrays are this many times the cache, memory may not hold a chunk for every core.
 _HUGE = 64
 # Lanes speed up the algorithm but may slow a user's function. So they are used only if the function
@@ -176,9 +177,10 @@ def _for_a_cpu(job: Job, cost: Cost, trials: int, forced: int | None, mesh: Mesh
         width = forced
     elif light and cost.largest_bytes <= CACHED_BYTES and may_pad:
         # The usual width does not depend on the number of trials, so a trial's bits do not either.
-        # One wider chunk saves the padding of a second, but must leave no core without work.
-        keeps_cores_busy = len(job.problems) >= machine.cores() and (not mesh or mesh.size == 1)
-        width = trials if trials in _UNPADDED and keeps_cores_busy else _LANES
+        # One wider chunk saves the padding of a second, but only a long list then has work for
+        # several cores. The cores are not counted, since the bits must not depend on them.
+        is_suite = len(job.problems) >= _LONG_LIST and (not mesh or mesh.size == 1)
+        width = trials if trials in _UNPADDED and is_suite else _LANES
     else:
         most = 1 if light else CACHED_BYTES // cost.largest_bytes
         width = _widest(most, trials)

@@ -105,15 +105,15 @@ def test_ctrl_c_ends_the_process():
             process.kill()
 
 
-def test_25_trials_are_not_padded_where_that_leaves_no_core_idle(monkeypatch):
-    monkeypatch.setattr(machine, "cores", lambda: 2)
-    problems = [js.problems.get("sphere", 2)] * 2
+def test_25_trials_are_not_padded_in_a_long_list_whatever_the_cores(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 64)
+    problems = [js.problems.get("sphere", 2)] * 8
 
     def layout(problems, chunk_size=None):
         job = make_job("random_search", problems, 0, steps=4, max_evals=None)
         return make_plan(job, 25, chunk_size).layout
 
-    layouts = layout(problems), layout(problems[:1]), layout(problems[:1], 25)
+    layouts = layout(problems), layout(problems[:7]), layout(problems[:1], 25)
     assert [(one.width, one.lanes) for one in layouts] == [(25, True), (16, True), (25, True)]
     whole, padded = (
         js.run("random_search", problems, 0, steps=4, trials=25, chunk_size=size)
