@@ -158,7 +158,9 @@ class Folder:
         dtype = self._readable(stored)["settings"]["dtype"]
         varying, doubts = self._read_varying(), dict[str, list[str]]()
         # A setting that is off is not stored, so turning it on must count as a difference too.
-        settings = dict.fromkeys(asked["settings"]) | stored["settings"]
+        settings = {
+            key: stored["settings"].get(key) for key in stored["settings"] | asked["settings"]
+        }
         if found := first_difference(settings, asked["settings"]):
             raise self._refusal(found)
         for axis in _AXES:

@@ -117,6 +117,13 @@ def of_problems(
     problems: Mapping[str, Problem], tasks: Mapping[str, SingleTask], stored: bool
 ) -> dict[str, dict[str, Any]]:
     """The manifest's entries. Only a study that is `stored` records its functions."""
+    if stored:
+        # The numbers in the code stay in place. There they are compared exactly, and the probes
+        # round as they did in the folders of earlier releases.
+        tasks = {
+            label: SingleTask.of(problems[label], lift=False) if task.programs else task
+            for label, task in tasks.items()
+        }
     # Probing a host function would spend evaluations.
     labels = [label for label, task in tasks.items() if stored and task.host is None]
     # Problems that share a program, as those of a CEC suite do, compile it once.
@@ -141,9 +148,7 @@ def _code_of(problem: Problem, task: SingleTask) -> dict[str, Any]:
         return {}
     if (host := host_of(problem)) is not None:
         return {"code": {"digests": reached, **old_digests.of_host(host.functions.functions)}}
-    # The numbers in the code stay in place, where they are compared exactly and not rounded.
-    programs = task.programs and SingleTask.of(problem, lift=False).programs
-    traces = {_tracer(): jax.tree.map(_rounded, programs)} if programs else {}
+    traces = {_tracer(): jax.tree.map(_rounded, task.programs)} if task.programs else {}
     return {"code": {"digests": reached, **_programs(traces, data=task.args)}}
 
 
