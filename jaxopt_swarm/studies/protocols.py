@@ -75,7 +75,7 @@ def named(name: str) -> Competition:
     return PROTOCOLS[resolve("protocol", name, PROTOCOLS)]
 
 
-def errors(values: Any, f_opt: float) -> np.ndarray:
+def errors(values: Any, f_opt: Any) -> np.ndarray:
     return np.where(values - f_opt < FLOOR, 0.0, values - f_opt)
 
 

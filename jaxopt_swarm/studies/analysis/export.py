@@ -25,7 +25,7 @@ def to_csv(study: xr.Dataset, path: PathLike) -> None:
     study = on_grid(study)
     warn_of_moved_designs(study["origin"].values, stacklevel=2)
     names = ["best_f", "feasible", "violation", "evals", "status"]
-    names += [name for name in ("best_f_error", "rounding") if name in study]
+    names += [name for name in ("best_f_error", "rounding", "evals_to_target") if name in study]
     frame = study[names].reset_coords(drop=True).to_dataframe(GRID).reset_index()
     if "best_x" in study:
         points = study.best_x.values.reshape(len(frame), -1)

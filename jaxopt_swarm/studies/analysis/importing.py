@@ -14,18 +14,25 @@ import xarray as xr
 from jaxopt_swarm.base.files import PathLike
 from jaxopt_swarm.drivers.result import Status
 from jaxopt_swarm.problems.registry import SUITES
+from jaxopt_swarm.studies import protocols
 from jaxopt_swarm.studies.analysis.costs import GRID, labels, on_grid
 from jaxopt_swarm.studies.analysis.reading.layouts import read_sheet
 from jaxopt_swarm.studies.analysis.reading.precision import last_digits
 from jaxopt_swarm.studies.analysis.reading.sheet import Sheet, normalized
 from jaxopt_swarm.studies.analysis.tables import from_csv_cell
 from jaxopt_swarm.studies.origins import is_cec, is_moved, suite_and_number
-from jaxopt_swarm.studies.storage.dataset import VARIABLES, Variable
+from jaxopt_swarm.studies.storage import dataset
 
-_VARIABLES = VARIABLES | {
-    "rounding": Variable(None, None, 0.0, "the unit of an imported figure's last digit; 0 if exact")
+_ROUNDING = dataset.Variable(
+    None, None, 0.0, "the unit of an imported figure's last digit; 0 if exact"
+)
+_VARIABLES = {
+    **dataset.OF_CONSTRAINED_PROTOCOLS,
+    **dataset.OF_PROTOCOLS,
+    **dataset.VARIABLES,
+    "rounding": _ROUNDING,
 }
-_COUNTS = ["evals", "dim"]
+_COUNTS = ["evals", "evals_to_target", "dim"]
 _NUMBERS = ["best_f", "best_f_error", "violation", "status", "f_opt", "rounding", *_COUNTS]
 # The optional columns that describe a problem, with their defaults.
 _PROBLEM_COLUMNS = {"dim": 0, "f_opt": np.nan, "maximize": False, "centred": False, "origin": ""}
@@ -44,7 +51,8 @@ def from_csv(
     The columns are algorithm, problem, trial and best_f; or algorithm, trial and one for each
     problem. A column `error`, the distance from the optimum, may stand in for `best_f`. The other
     columns that `to_csv` writes are read if they are there. Without them, problems are minimised
-    and every finite value counts as feasible.
+    and every finite value counts as feasible. The score of cec2022 needs the column
+    `evals_to_target`, for the trials that reached an error of 1e-8.
 
     Args:
         path: the file. Its delimiter, decimal mark and header line are found from its contents.
@@ -275,15 +283,18 @@ def _joined(study: xr.Dataset, imported: xr.Dataset) -> xr.Dataset:
     if twice := set(names) & set(taken):
         raise ValueError(f"The study has {min(twice)} already: was {source} added twice?")
     imported = imported.assign_coords(algorithm=np.array(names, object))
+    if "error" in study:
+        f_opt = imported["f_opt"].values[:, None]
+        imported["error"] = GRID, protocols.errors(imported.best_f.values, f_opt)
     parts = (study, imported)
     sizes = {
         axis: max(part.sizes.get(axis, 0) for part in parts)
-        for axis in ("trial", "variable", "record")
+        for axis in ("trial", "variable", "record", "checkpoint")
     }
     problems = study["problem"].values
     variables = {}
     for name in [name for name in _VARIABLES if any(name in part for part in parts)]:
-        axis, _, missing, meaning = _VARIABLES[name]
+        axis, _, missing, _ = _VARIABLES[name]
         dims = (*GRID, axis) if axis else GRID
         shape = (len(taken) + len(names), len(problems), *(sizes[dim] for dim in dims[2:]))
         dtype = np.result_type(*(part[name].dtype for part in parts if name in part))
@@ -297,13 +308,13 @@ def _joined(study: xr.Dataset, imported: xr.Dataset) -> xr.Dataset:
                     .values
                 )
                 array[first:][tuple(map(slice, block.shape))] = block
-        variables[name] = (dims, array, {"description": meaning})
+        variables[name] = (dims, array, (study if name in study else imported)[name].attrs)
     described = {
         name: ("algorithm", np.concatenate([part[name].values for part in parts]))
         for name in ("algorithm", "title", "source")
     }
     facts: dict[str, Any] = {
-        str(name): c.variable for name, c in study.coords.items() if c.dims == ("problem",)
+        str(name): c.variable for name, c in study.coords.items() if "algorithm" not in c.dims
     }
     coords = {**described, **facts, "trial": np.arange(sizes["trial"])}
     return xr.Dataset(variables, coords, study.attrs)

@@ -205,6 +205,8 @@ def standings(study: xr.Dataset) -> list[Section]:
         remark += (
             f" Its rules ask for {protocol.runs} trials, and the fewest here is {counts.min()}."
         )
+    if rounding(study).any():
+        remark += " Imported figures are scored as written, so their rounding can break a tie."
     return [Section(f"Score under {name}", table, remark)]
 
 

@@ -42,13 +42,13 @@ VARIABLES = {
     "curve_mean": Variable("record", None, np.nan, "the population's mean value"),
     "curve_diversity": Variable("record", None, np.nan, "its mean distance from its median"),
 }
-_OF_PROTOCOLS = {
+OF_PROTOCOLS = {
     "error": Variable(None, None, np.nan, f"best_f - f_opt, or 0 if that is below {FLOOR:g}"),
     "first_error": Variable(None, None, np.nan, "the error of the first population"),
     "checkpoint_error": Variable("checkpoint", None, np.nan, "the error after checkpoint_evals"),
     "evals_to_target": Variable(None, np.int32, 0, "the first evaluation of error 0; 0 for none"),
 }
-_OF_CONSTRAINED_PROTOCOLS = {
+OF_CONSTRAINED_PROTOCOLS = {
     "violation": Variable(None, None, np.nan, "the mean violation of the constraints at best_x"),
     "checkpoint_f": Variable("checkpoint", None, np.nan, "best_f after checkpoint_evals"),
     "checkpoint_violation": Variable("checkpoint", None, np.nan, "violation, likewise"),
@@ -96,7 +96,7 @@ def _by_mean_violation(milestones: ConstrainedMilestones, problem: Problem) -> A
 def _variables(manifest: Mapping[str, Any]) -> dict[str, Variable]:
     if (protocol := _protocol(manifest)) is None:
         return VARIABLES
-    return VARIABLES | (_OF_CONSTRAINED_PROTOCOLS if protocol.constrained else _OF_PROTOCOLS)
+    return VARIABLES | (OF_CONSTRAINED_PROTOCOLS if protocol.constrained else OF_PROTOCOLS)
 
 
 def _protocol(manifest: Mapping[str, Any]) -> Competition | None:

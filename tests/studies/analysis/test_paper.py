@@ -32,6 +32,7 @@ def rows(latex):
 def methods_of(study, reference=None):
     draft = Draft.of(study, reference, 3)
     parts = (tables.settings, tables.results, tables.p_values, tables.across_problems)
+    parts += (tables.competition_score,)
     latex = methods.paragraph(draft, "".join(part(draft) for part in parts))
     return " ".join(re.sub(r"(?m)^%.*", "", latex).split())
 
@@ -60,6 +61,21 @@ def test_the_table_of_a_cec_study():
         "*4.33E-03 -",
         "*4.33E-03 +",
     ]
+
+
+def test_the_table_of_a_competitions_score():
+    errors = [[[0, 2]], [[4, 4]]]
+    study = study_of(
+        500 + np.array(errors), f_opt=500, labels=["lshade", "de"], problems=["cec2017_f5"]
+    )
+    assert tables.competition_score(Draft.of(study, None, 3)) == ""
+    study = study.assign_coords(dim=("problem", [10])).assign_attrs(protocol="cec2017")
+    draft = Draft.of(study, "de", 3)
+    latex = tables.competition_score(draft)
+    # DE has four times the least error and twice the least rank, which gives 50 / 4 + 50 / 2.
+    assert rows(latex)[1:] == [["L-SHADE", "*100.00", "1"], ["DE", "37.50", "2"]]
+    assert "covers 1 of the competition" in latex
+    assert r"score is in Table~\ref{tab:score}" in methods_of(study)
 
 
 def test_failures_and_maxima_in_the_table():

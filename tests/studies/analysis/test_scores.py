@@ -194,3 +194,33 @@ def test_ties_and_missing_trials_against_a_loop_over_pairs(protocol, seed):
 
 def test_every_protocol_has_a_score_and_a_table_of_complexity():
     assert set(PROTOCOLS) == set(scores.RULES) == set(complexity.TIMINGS)
+
+
+def test_imported_trials_are_scored_beside_a_study_if_they_say_when_they_ended(tmp_path):
+    study = from_steps(
+        "cec2022", "acbbcabacbac", [*range(7), *range(5, 0, -1)], [0] * 7 + [*range(1, 6)]
+    )
+    path, ours = tmp_path / "b.csv", study.sel(algorithm=["a", "c"])
+    js.stats.to_csv(study.sel(algorithm=["b"]), path)
+    joined = js.stats.from_csv(path, beside=ours)
+    assert js.stats.competition_score(joined).to_dict() == {"b": 18, "a": 16, "c": 14}
+    assert joined.error.sel(algorithm="b").values.tolist() == [[0, 0, 0, 3]]
+    np.testing.assert_array_equal(joined.checkpoint_evals, study.checkpoint_evals)
+
+    # The organisers' files have 1e-8 for a solved trial, and the budget for the others.
+    rows = ["f3,0,1e-8,3", "f3,1,1e-8,4", "f3,2,1e-8,7", "f3,3,3,200000"]
+    ours = ours.assign_coords(origin=("problem", ["cec2017_f3"]))
+    path.write_text("\n".join(["problem,trial,error,evals_to_target", *rows]))
+    typed = js.stats.from_csv(path, beside=ours)
+    assert js.stats.competition_score(typed)["b"] == 18
+    assert "rounding" in overview.standings(typed)[0].remark
+    assert "rounding" not in overview.standings(joined)[0].remark
+
+    path.write_text("\n".join(["problem,trial,error,evals", *rows]))
+    for protocol in ("cec2022", "cec2025"):
+        own = ours.assign_attrs(protocol=protocol)
+        joined = js.stats.from_csv(path, beside=own)
+        with pytest.raises(ValueError, match="not imported for b"):
+            js.stats.competition_score(joined)
+        without = js.stats.competition_score(joined.drop_sel(algorithm="b"))
+        assert without.equals(js.stats.competition_score(own))

@@ -47,6 +47,7 @@ def paper(
         "results": tables.results(draft),
         "p_values": tables.p_values(draft),
         "across_problems": tables.across_problems(draft),
+        "competition_score": tables.competition_score(draft),
     }
     parts = {"methods": methods.paragraph(draft, "".join(parts.values())), **parts}
     parts["figures"] = "\n".join(figure.latex for figure in drawn)

@@ -35,6 +35,8 @@ def paragraph(draft: Draft, tables: str) -> str:
     """`tables` is the LaTeX of all the tables, so that each part of one can be cited."""
     runs = [_subject(draft), *_own_runs(draft, tables), *_other_runs(draft)]
     analysis = [*_what_is_reported(draft), *_tests(draft, tables)]
+    if r"\label{tab:score}" in tables:
+        analysis.append(f"The competition's own score is in {_cited(tables, 'score')}.")
     # LaTeX reads a line break as a space, so none may fall within a word.
     wrapper = textwrap.TextWrapper(100, break_long_words=False, break_on_hyphens=False)
     return draft.remarks + "\n\n".join(wrapper.fill(" ".join(s)) for s in (runs, analysis)) + "\n"

@@ -238,6 +238,23 @@ def _tests(
     return _long("table", label, caption, "l" + "r" * len(head[1:]), head, body, _ROWS)
 
 
+def competition_score(draft: Draft) -> str:
+    """The standings by the rule of the study's protocol, if it has one and anyone to rank."""
+    for title, table, remark in overview.standings(draft.study):
+        decimals = 4 if table["score"].max() <= 1 else 2
+        body = [
+            [
+                _wrapped(draft.algorithms.get(label, f"{label} (entry)"), _LONGEST_NAME, "l"),
+                _bold(f"{score:.{decimals}f}", rank == 1),
+                str(rank),
+            ]
+            for label, score, rank in table.itertuples()
+        ]
+        head, caption = ["Algorithm", "Score", "Rank"], latex_text(f"{title}. {remark}")
+        return _long("table", "tab:score", caption, "lrr", head, body, _ROWS)
+    return ""
+
+
 def settings(draft: Draft) -> str:
     """The table of the algorithms that ran here. Nothing is known of the others' settings."""
 

@@ -23,7 +23,10 @@ _HEADINGS = {
 }
 _ALL_HEADINGS = {heading for headings in _HEADINGS.values() for heading in headings}
 # These belong to one trial on one problem, so only the long layout can have them.
-_OF_A_TRIAL = {"problem", "function", "bestf", "error", "feasible", "violation", "status", "fopt"}
+_OF_A_TRIAL = {
+    *("problem", "function", "bestf", "error", "fopt"),
+    *("feasible", "violation", "status", "evalstotarget"),
+}
 # In the wide layout these describe a row. Every other heading is a problem.
 _COUNTER = r"(trial|run|seed|rep|repetition|index|id|no)s?(no|number|id)?"
 _OF_A_ROW = re.compile(rf"|algorithm|dim|dimension|evals|{_COUNTER}")

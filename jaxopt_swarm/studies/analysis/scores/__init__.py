@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxopt_swarm.problems.real_world.build import BEST_KNOWN, number_in
-from jaxopt_swarm.studies.analysis.costs import on_grid
+from jaxopt_swarm.studies.analysis.costs import labels, on_grid
 from jaxopt_swarm.studies.analysis.scores import bound_constrained, real_world
 from jaxopt_swarm.studies.protocols import PROTOCOLS
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
@@ -98,11 +98,21 @@ def obstacle(study: xr.Dataset) -> str | None:
             "A competition's score needs its budgets and records, and this study followed no "
             f"protocol. Run it with protocol= one of: {', '.join(RULES)}."
         )
-    if RULES[protocol].reads not in study:
+    if lacking := _lacking(study, reads := RULES[protocol].reads):
         return (
-            f"The score of {protocol} needs each trial's {RULES[protocol].reads}, which a study "
-            "with imported trials lacks. Score it without them."
+            f"The score of {protocol} needs each trial's {reads}, which was not imported for "
+            f"{', '.join(lacking)}. Score the study without them."
         )
     if not len(trial_counts(study)):
         return "No problem of this study has trials of every algorithm, so it has no score."
     return None
+
+
+def _lacking(study: xr.Dataset, name: str) -> list[str]:
+    """The algorithms with imported trials whose score needs this variable, and that lack it."""
+    if name not in study:
+        return labels(study, "algorithm")
+    lacks = (study["source"].values != "") & (name != "best_f")
+    if name == "evals_to_target":
+        lacks &= (bound_constrained.at_target(study) & (study[name].values == 0)).any(axis=(1, 2))
+    return study.algorithm.values[lacks].tolist()

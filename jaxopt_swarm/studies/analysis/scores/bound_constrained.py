@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from jaxopt_swarm.studies.analysis.costs import costs, labels, rank_pairs
-from jaxopt_swarm.studies.protocols import PROTOCOLS
+from jaxopt_swarm.studies.protocols import FLOOR, PROTOCOLS
 from jaxopt_swarm.studies.storage.dataset import NOT_RUN
 
 _WEIGHTS = {10: 0.1, 30: 0.2, 50: 0.3, 100: 0.4}
@@ -30,7 +30,13 @@ def errors_and_ranks(study: xr.Dataset) -> pd.Series:
 
 def wins(study: xr.Dataset) -> pd.Series:
     """2022: trials that reach 1e-8 rank by their evaluations, and the others by their errors."""
-    return _summed(study, _wins, costs(study), study.evals_to_target.values)
+    times = np.where(at_target(study), study.evals_to_target.values, 0)
+    return _summed(study, _wins, np.where(times > 0, -np.inf, costs(study)), times)
+
+
+def at_target(study: xr.Dataset) -> np.ndarray:
+    """Which trials ended at an error of 1e-8 or less. Entries often record just that number."""
+    return costs(study) - study["f_opt"].values[:, None] < 1.001 * FLOOR
 
 
 def wins_at_mean_target(study: xr.Dataset) -> pd.Series:
