@@ -92,7 +92,8 @@ def least_squares(
         `covariance` in the order of `bounds`; `undetermined`, for each parameter; `ambiguous`,
         if a different fit is about as good, with its `other_x` and `other_cost`; and `success`,
         `status`, `message`, `nfev` and `seed`. `status` is 0 if the fit converged, 1 if not, 2 if
-        no point gave finite residuals, 3 after StopIteration and 4 after Ctrl-C.
+        no point gave finite residuals, 3 after StopIteration and 4 after Ctrl-C. A converged fit
+        is the lowest local minimum found. To look for a lower one, raise `max_evals`.
     """
     if isinstance(residuals, Problem) or not callable(residuals):
         raise TypeError(f"residuals must be a function that returns an array, got {residuals!r}.")

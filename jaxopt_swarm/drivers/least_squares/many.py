@@ -258,4 +258,5 @@ class Fits:
         }
         counts = [f" {note}: {where.sum():,}." for note, where in notes.items() if where.any()]
         converged = np.count_nonzero(status == outcome.CONVERGED)
-        return f"{converged:,} of {len(status):,} fits converged." + "".join(counts)
+        summary = f"{converged:,} of {len(status):,} fits converged to a local minimum."
+        return summary + "".join(counts)

@@ -321,7 +321,7 @@ class Fit:
             )
         missing, status = int(self.scorer.missing.sum()), fields["status"]
         sentences = {
-            "Converged.": status == outcome.CONVERGED,
+            "Converged to the lowest local minimum found.": status == outcome.CONVERGED,
             "The best descent did not converge.": status == outcome.NOT_CONVERGED,
             ending: True,
             f"Not determined by the data: {names('undetermined')}.": fields["undetermined"].any(),
