@@ -65,6 +65,8 @@ VARIANTS = [
     ("lshade", {"pop_size": 40, "archive_rate": 0.3, "memory_size": 2}),
     ("jso", {"pop_size": 40, "memory_size": 2}),
     ("rdex", {"pop_size": 40, "jitter": 0.01, "ordered_share": 0.5}),
+    ("lsrtde", {"group_size": 1}),
+    ("lsrtde", {"pop_size": 40, "group_size": None}),
     ("sass", {"archive_rate": 0.5, "memory_size": 2, "best_share": 0.4}),
     ("cmaes", {"pop_size": 18, "max_pop_size": 40}),
 ]

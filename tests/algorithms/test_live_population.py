@@ -45,9 +45,13 @@ def test_blocks_in_lanes_equal_one_block(algorithm, float64):
 
 
 @pytest.mark.slow
-def test_ask_tell_asks_for_a_whole_generation():
-    session = js.AskTell(js.LSRTDE(pop_size=40), js.Problem(None, -5, 5, dim=3), 0, steps=5)
-    for size in (40, 40, 25):
+@pytest.mark.parametrize(
+    ("group_size", "sizes"), [(16, [40, 16, 16, 8, 16, 9]), (None, [40, 40, 25])]
+)
+def test_ask_tell_asks_for_a_whole_group(group_size, sizes):
+    algorithm = js.LSRTDE(pop_size=40, group_size=group_size)
+    session = js.AskTell(algorithm, js.Problem(None, -5, 5, dim=3), 0, steps=5)
+    for size in sizes:
         x = session.ask()
         assert len(x) == size
         session.tell([bowl(point) for point in x])
@@ -97,7 +101,8 @@ def test_a_state_of_the_first_release_goes_on_as_it_did(name, options, float64):
 @pytest.mark.parametrize("name", [case("unmarked", "lsrtde"), case("slow", "rdex")])
 def test_a_stored_state_of_a_winner_goes_on_as_it_did(name, float64):
     """Commit bca9607 wrote steps 8 and 11 of 14, in which RDEx orders some of its mutations."""
-    algorithm, problem = js.algorithms.get(name, pop_size=40), js.Problem(bowl, -5, 5, dim=3)
+    algorithm = js.algorithms.get(name, pop_size=40, group_size=None)
+    problem = js.Problem(bowl, -5, 5, dim=3)
     found, after = (
         js.load_state(ROOT / f"tests/data/states_v1/{name}_{step}.npz", algorithm, problem)
         for step in (8, 11)

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +18,7 @@ from jaxopt_swarm.algorithms.operators.draws import (
 from jaxopt_swarm.algorithms.operators.loops import (
     Block,
     Score,
-    evaluate_blocks,
+    evaluate_groups,
     fold_blocks,
     if_needed,
 )
@@ -73,11 +74,28 @@ class Variation(NamedTuple):
 
     F: Array
     CR: Array
-    pbest: Array  # the row of p in the top
-    first: Array  # the row of a among the newest
-    second: Array  # the row of b in the top
-    ordered: Array | None = None  # for RDEx: whether p, a and b are first sorted by fitness
-    subtracted: Array | None = None  # for RDEx: 0, 1 or 2 for which of them is subtracted
+    pbest: Array  # the rank of p in the top
+    first: Array  # the rank of a among the newest
+    second: Array  # the rank of b in the top
+    ordered: Array  # for RDEx: whether p, a and b are first sorted by fitness
+
+
+class Trials(NamedTuple):
+    """The trials that a step has made so far, a row for each."""
+
+    pool: Members  # the trials, followed by the newest and the top as they were before the step
+    parents: Members  # their scores only
+    F: Array
+    CR: Array  # the share of the coordinates that came from the mutant
+    ordered: Array
+    winners: Array  # the rows of the successful trials, in order
+    successes: Array  # how many there are
+
+    def newest_rows(self, queue: Array, ranks: Array) -> Array:
+        """The pool's rows for these of the newest, now that the oldest have been replaced."""
+        place = take(queue, ranks)
+        rows = jnp.where(place < self.successes, take(self.winners, place), len(queue) + ranks)
+        return computed_once(rows)
 
 
 class LSRTDE(Shrinking):
@@ -97,9 +115,11 @@ class LSRTDE(Shrinking):
     - Crossover is binomial. Its rate is normal around one of `memory_size` remembered means, with
       the standard deviation 0.05. A coordinate that leaves the box is redrawn uniformly.
 
-    A trial succeeds if it is no worse than $x$. It then replaces the oldest of the newest, and
-    joins the top if it is good enough. Each success took some share of its coordinates from $v$.
-    One remembered mean moves halfway to the Lehmer mean of those shares, weighted as in `LSHADE`.
+    A trial succeeds if it is no worse than $x$. Trials are made in groups of `group_size`. After
+    each group, its successes replace the oldest of the newest, and keep those members' ranks until
+    the step ends. Then they join the top, if they are good enough. Each success took some share of
+    its coordinates from $v$. One remembered mean moves halfway to the Lehmer mean of those shares,
+    weighted as in `LSHADE`.
 
     Finally the worst leave both populations, so that the size falls from `pop_size` to 4, linearly
     in the evaluations. Evaluations per step: the current size.
@@ -108,8 +128,7 @@ class LSRTDE(Shrinking):
     competition", IEEE Congress on Evolutionary Computation (2024). The defaults are their code's.
 
     Departures and guesses:
-        - A step's trials are made together. The authors' code puts each success among the newest
-          before it makes the next trial, and so gets further along a curved valley.
+        - The authors' code has groups of one. Groups of 16 do as well, and can be vectorised.
         - That code requires a position among the newest to differ from a position in the top,
           although the two hold unrelated members. It also loses a success whenever the size falls.
           We do neither.
@@ -120,14 +139,19 @@ class LSRTDE(Shrinking):
     Attributes:
         pop_size: the first size; by default 20 times the dimension.
         best_share: $q$.
+        group_size: how many trials are made and scored together. With None, all of a step's are.
+            That suits a GPU or many workers, but gets less far along a curved valley.
     """
 
     best_share: float = coefficient(default=0.7, low=0, high=1)
     memory_size: int = static(default=5)
+    group_size: int | None = static(default=16)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number("memory_size", self.memory_size, 1)
+        if self.group_size is not None:
+            whole_number("group_size", self.group_size, 1)
 
     def population_size(self, dim: int) -> int:
         return self.pop_size or 20 * dim
@@ -142,14 +166,22 @@ class LSRTDE(Shrinking):
     def advance(self, state: State, problem: Task) -> State:
         # The population holds the newest members, in rank order.
         newest, memory, (size, _) = state.population, state.memory, sizes(state)
-        live = jnp.arange(len(newest.x)) < size
+        length, queue = len(newest.x), _without_gaps(memory.queue, size)
 
-        def make_trials(block: Block, score: Score) -> tuple[Array, Members, Members, Variation]:
+        def make_group(block: Block, score: Score, made: Trials) -> Trials:
             random = state.random.from_row(block.start)
             draws = Draws(*uniform_columns(random, "choices", block.size, len(Draws._fields)))
-            parents = newest[index_from(draws.parent, size)]
             variation = self._variation(state, random, draws, size)
-            pbest, first, second = self._partners(state, variation)
+            parents = made.pool[made.newest_rows(queue, index_from(draws.parent, size))]
+            rows = self._partners(
+                state,
+                made.pool.replace(x=None),
+                variation.ordered,
+                2 * length + variation.pbest,
+                made.newest_rows(queue, variation.first),
+                2 * length + variation.second,
+            )
+            pbest, first, second = (take(made.pool.x, own) for own in rows)
             mutant = parents.x + variation.F[:, None] * (pbest - parents.x + first - second)
             forced = index_from(draws.forced, problem.dim)
             # One spare number is enough: it redraws a crossed coordinate that leaves the box, or
@@ -157,21 +189,27 @@ class LSRTDE(Shrinking):
             crossed, spare = crossover_and_spares(random, problem.dim, variation.CR, forced)
             kept = self._uncrossed(problem.box, parents.x, draws, spare)
             trials = score(jnp.where(crossed, problem.box.redraw_outside(mutant, spare), kept))
-            used = variation._replace(CR=as_float(crossed).mean(axis=1))
-            return trials.x, trials.replace(x=None), parents.replace(x=None), used
 
-        state, (pool, trials, parents, used) = evaluate_blocks(
-            state, problem, size, make_trials, into=(memory.pool, None, None, None)
+            # If the parents' scores were read after the pool is written, XLA would copy the pool.
+            parents = jax.tree.map(computed_once, parents.replace(x=None))
+            won = block._replace(live=block.live & ~state.better(parents, trials))
+            counts = made.successes + jnp.cumsum(won.live, dtype=np.int32)
+            used = variation.F, as_float(crossed).mean(axis=1), variation.ordered
+            winners = won.scatter(made.winners, counts - 1, block.rows)
+            return Trials._make(
+                (*block.put(made[:5], (trials, parents, *used)), winners, counts[-1])
+            )
+
+        group, none = self.group_size or length, _no_trials(state, size)
+        state, made = evaluate_groups(state, problem, size, group, make_group, none)
+        live = jnp.arange(length) < size
+        trials = made.pool.replace(x=None)[:length].keep(live)
+        gain = gains(state, made.parents.keep(live), trials)
+        slot_mask, cursor = next_slot(memory.cursor, self.memory_size, made.successes > 0)
+        memory = self._update_history(memory, slot_mask, gain, made)._replace(
+            queue=queue, success_rate=as_float(made.successes) / as_float(size), cursor=cursor
         )
-        memory = memory._replace(pool=pool)
-        parents, trials = parents.keep(live), trials.keep(live)
-        succeeded = live & ~state.better(parents, trials)
-        count = jnp.sum(succeeded, dtype=np.int32)
-        slot_mask, cursor = next_slot(memory.cursor, self.memory_size, count > 0)
-        memory = self._update_history(memory, slot_mask, gains(state, parents, trials), used)
-
-        memory = memory._replace(success_rate=as_float(count) / as_float(size), cursor=cursor)
-        return _update_populations(state.replace(memory=memory), trials, succeeded, count)
+        return _update_populations(state.replace(memory=memory), made)
 
     def _variation(self, state: State, random: Random, draws: Draws, size: Array) -> Variation:
         success_rate, (CR_noise, F_noise) = state.memory.success_rate, draws.normals()
@@ -182,72 +220,67 @@ class LSRTDE(Shrinking):
         # Ranks are drawn by inverting their exponential distribution function.
         share = -jnp.log(1 + math.expm1(-_RANK_PRESSURE) * draws.first) / _RANK_PRESSURE
         first, second = index_from(share, size), other_than(draws.second, size, pbest)
-        return Variation(F, draw_CR(mean_CR, 0.05, CR_noise), pbest, first, second)
+        CR = draw_CR(mean_CR, 0.05, CR_noise)
+        return Variation(F, CR, pbest, first, second, ordered=jnp.zeros_like(pbest, bool))
 
-    def _partners(self, state: State, variation: Variation) -> tuple[Array, Array, Array]:
-        top, newest = state.memory.top.x, state.population.x
-        pbest, first, second = variation.pbest, variation.first, variation.second
-        return take(top, pbest), take(newest, first), take(top, second)
+    def _partners(
+        self, state: State, pool: Members, ordered: Array, p: Array, a: Array, b: Array
+    ) -> tuple[Array, Array, Array]:
+        """The pool's rows of the two partners that are added, and of the one that is subtracted."""
+        return p, a, b
 
     def _uncrossed(self, box: Box, x: Array, draws: Draws, spare: Array) -> Array:
         """The coordinates that trials take where they do not take the mutant's."""
         return x
 
     def _update_history(
-        self, memory: LSRTDEMemory, slot_mask: Array, gain: Array, used: Variation
+        self, memory: LSRTDEMemory, slot_mask: Array, gain: Array, made: Trials
     ) -> LSRTDEMemory:
-        rates = (memory.rates + lehmer_mean(gain, used.CR, 1.0)) / 2
+        rates = (memory.rates + lehmer_mean(gain, made.CR, 1.0)) / 2
         return memory._replace(rates=jnp.where(slot_mask, rates, memory.rates))
 
 
-def _update_populations(state: State, trials: Members, succeeded: Array, count: Array) -> State:
-    """Put the `count` successful trials into both populations, and remove the worst members."""
+def _no_trials(state: State, size: Array) -> Trials:
+    """The start of a step. Copying both populations to the pool lets them be refilled in place."""
+    newest, top, length = state.population, state.memory.top, len(state.population.x)
+
+    def save(block: Block, points: Array) -> Array:
+        points = block.fill(points, block.of(newest.x), length)
+        return block.fill(points, block.of(top.x), 2 * length)
+
+    scores = newest.replace(x=None)
+    points = fold_blocks(save, state.memory.pool, size, length)
+    pool = scores.join(scores, top.replace(x=None)).replace(x=points)
+    zeros, rows = jnp.zeros_like(scores.cost), jnp.zeros(length, np.int32)
+    return Trials(pool, scores, zeros, zeros, rows > 0, rows, jnp.zeros((), np.int32))
+
+
+def _update_populations(state: State, made: Trials) -> State:
+    """Put the successful trials into both populations, and remove the worst members."""
     newest, memory, (size, next_size) = state.population, state.memory, sizes(state)
-    length = len(succeeded)
+    length, scores, count = len(newest.x), made.pool.replace(x=None), made.successes
     index = jnp.arange(length, dtype=np.int32)
-    # The pool's rows are the trials, then the newest, then the top.
-    scores = trials.join(newest.replace(x=None), memory.top.replace(x=None))
-    winners, queue = _indices_of(succeeded, size), _without_gaps(memory.queue, size)
-    replaced = queue < count
-    newcomers = computed_once(jnp.where(replaced, take(winners, queue), length + index))
-    queue = jnp.where(index < size, queue - count + jnp.where(replaced, size, 0), index)
-    order = state.order(scores[newcomers], size)
+    newcomers = made.newest_rows(memory.queue, index)
+    queue = memory.queue - count + jnp.where(memory.queue < count, size, 0)
+    queue, order = jnp.where(index < size, queue, index), state.order(scores[newcomers], size)
 
     # The candidates for the top are its own members, followed by the successful trials.
-    candidates = lax.dynamic_update_slice(jnp.tile(2 * length + index, 2), winners, (size,))
+    candidates = lax.dynamic_update_slice(jnp.tile(2 * length + index, 2), made.winners, (size,))
     best = take(candidates, state.order(scores[candidates], size + count)[:length])
     # Rows beyond the current size keep their contents.
     rows = take(newcomers, order), computed_once(jnp.where(index < size, best, 2 * length + index))
 
-    def save(block: Block, pool: Array) -> Array:
-        pool = block.fill(pool, block.of(newest.x), length)
-        return block.fill(pool, block.of(memory.top.x), 2 * length)
-
     def refill(block: Block, both: list[Array]) -> list[Array]:
-        return [block.fill(x, take(pool, block.of(own))) for x, own in zip(both, rows, strict=True)]
+        fresh = [take(made.pool.x, block.of(own)) for own in rows]
+        return list(map(block.fill, both, fresh))
 
-    # Copying the old members first lets both populations be refilled in place.
-    pool = fold_blocks(save, memory.pool, size, length)
     points = fold_blocks(refill, [newest.x, memory.top.x], size, length)
     stays = index < next_size
     newest, top = (
         scores[own].replace(x=x).keep(stays) for own, x in zip(rows, points, strict=True)
     )
-    memory = memory._replace(top=top, queue=take(queue, order), pool=pool)
+    memory = memory._replace(top=top, queue=take(queue, order), pool=made.pool.x)
     return state.replace(population=newest, memory=memory)
-
-
-def _indices_of(mask: Array, size: Array) -> Array:
-    """The indices below `size` where the mask holds, in rising order and padded with zeros."""
-
-    def append(block: Block, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        indices, count = found
-        chosen = block._replace(live=block.live & block.of(mask))
-        counts = count + jnp.cumsum(chosen.live, dtype=np.int32)
-        return chosen.scatter(indices, counts - 1, block.rows), counts[-1]
-
-    none = jnp.zeros(len(mask), np.int32), jnp.zeros((), np.int32)
-    return fold_blocks(append, none, size, len(mask))[0]
 
 
 def _without_gaps(queue: Array, size: Array) -> Array:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_swarm.algorithms.evolution.lsrtde import LSRTDE, Draws, LSRTDEMemory, Variation
+from jaxopt_swarm.algorithms.evolution.lsrtde import LSRTDE, Draws, LSRTDEMemory, Trials, Variation
 from jaxopt_swarm.algorithms.operators.draws import cauchy_from, index_from
 from jaxopt_swarm.algorithms.operators.loops import if_needed
 from jaxopt_swarm.algorithms.operators.shrinking import spent
 from jaxopt_swarm.algorithms.operators.successes import draw_CR, draw_F, lehmer_mean
-from jaxopt_swarm.kit import Box, Random, State, Task, as_float, coefficient, divide, take
+from jaxopt_swarm.kit import Box, Members, Random, State, Task, as_float, coefficient, divide, take
 
 _ORDERED_FROM = 0.7
 _EXTRA_SLOT = 0.9
@@ -78,16 +78,13 @@ class RDEx(LSRTDE):
 
     def _variation(self, state: State, random: Random, draws: Draws, size: Array) -> Variation:
         usual = super()._variation(state, random, draws, size)
-        usual = usual._replace(
-            ordered=jnp.zeros_like(usual.pbest, bool), subtracted=jnp.full_like(usual.pbest, 2)
-        )
         late = spent(state) >= _ORDERED_FROM
 
         def mixed() -> Variation:
             chance = random.uniform("ordered", draws.slot.shape)
             ordered = late & (chance < state.memory.extra.share)
             # A trial uses only one of the two mutations, so they can share their draws.
-            greedy = self._ordered_variation(state, random, draws, size)._replace(ordered=ordered)
+            greedy = self._ordered_variation(state, random, draws, size)
             return jax.tree.map(lambda a, b: jnp.where(ordered, a, b), greedy, usual)
 
         return if_needed(late, mixed, lambda: usual)
@@ -103,20 +100,19 @@ class RDEx(LSRTDE):
         elite = jnp.maximum(jnp.floor(size * 0.17 * (1 - spent(state) / 2)), 2).astype(np.int32)
         pbest = _by_rank(draws.pbest, size, elite)
         first, second = _by_rank(draws.first, size, size), _by_rank(draws.second, size, size, pbest)
-        # The best and the middle one are both added, so it only matters which is the worst.
-        top, newest = state.memory.top.replace(x=None), state.population.replace(x=None)
-        p, a, b = top[pbest], newest[first], top[second]
-        a_beats_p = state.better(a, p)
-        worst = jnp.where(state.better(b, p.where(a_beats_p, a)), ~a_beats_p, np.int32(2))
         F, CR = draw_F(random, M_F), draw_CR(M_CR, 0.1, draws.normals()[0])
-        return Variation(F, CR, pbest, first, second, subtracted=worst)
+        return Variation(F, CR, pbest, first, second, ordered=jnp.ones_like(pbest, bool))
 
-    def _partners(self, state: State, variation: Variation) -> tuple[Array, Array, Array]:
-        assert variation.subtracted is not None
-        p, a, b = super()._partners(state, variation)
-        is_p, is_a = (variation.subtracted[:, None] == place for place in (0, 1))
-        worst = jnp.where(is_p, p, jnp.where(is_a, a, b))
-        return jnp.where(is_p, b, p), jnp.where(is_a, b, a), worst
+    def _partners(
+        self, state: State, pool: Members, ordered: Array, p: Array, a: Array, b: Array
+    ) -> tuple[Array, Array, Array]:
+        def worst_last() -> tuple[Array, Array, Array]:
+            # The best and the middle one are both added, so it only matters which is the worst.
+            worse = jnp.where(state.better(pool[a], pool[p]), p, a)
+            worst = jnp.where(ordered & state.better(pool[b], pool[worse]), worse, b)
+            return jnp.where(worst == p, b, p), jnp.where(worst == a, b, a), worst
+
+        return if_needed(ordered.any(), worst_last, lambda: (p, a, b))
 
     def _uncrossed(self, box: Box, x: Array, draws: Draws, spare: Array) -> Array:
         # The spare numbers are multiples of 2^-24. Adding half of that keeps them away from 0,
@@ -125,19 +121,18 @@ class RDEx(LSRTDE):
         return jnp.where((draws.jittered < self.jitter_rate)[:, None], x + noise, x)
 
     def _update_history(
-        self, memory: LSRTDEMemory, slot_mask: Array, gain: Array, used: Variation
+        self, memory: LSRTDEMemory, slot_mask: Array, gain: Array, made: Trials
     ) -> LSRTDEMemory:
-        assert used.ordered is not None
         greedy, usual = (
-            jnp.sum(jnp.where(kind, gain, 0)) for kind in (used.ordered, ~used.ordered)
+            jnp.sum(jnp.where(kind, gain, 0)) for kind in (made.ordered, ~made.ordered)
         )
         extra = RDExMemory(
-            jnp.where(slot_mask, lehmer_mean(gain, used.F, 1.0), memory.extra.weights),
+            jnp.where(slot_mask, lehmer_mean(gain, made.F, 1.0), memory.extra.weights),
             jnp.where(
                 (greedy > 0) & (usual > 0), divide(greedy, greedy + usual), self.ordered_share
             ),
         )
-        return super()._update_history(memory, slot_mask, gain, used)._replace(extra=extra)
+        return super()._update_history(memory, slot_mask, gain, made)._replace(extra=extra)
 
 
 def _by_rank(uniform: Array, size: Array, below: Array, excluded: Array | None = None) -> Array:

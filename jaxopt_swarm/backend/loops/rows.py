@@ -1,6 +1,6 @@
 """Working on only the live rows of arrays whose shapes are fixed.
 
-`scan_blocks` is the one loop. On a CPU it takes blocks of rows, and stops after the last live one.
+`scan_blocks` is the main loop. On a CPU it takes blocks of rows, and stops after the last live one.
 Its body compiles once however the count varies, and its arrays stay in the cache. An accelerator
 takes all the rows as one block, because its host would wait at each iteration. So does
 differentiation, which cannot reverse such a loop.
@@ -129,9 +129,6 @@ def scan_blocks(
     if length <= size or is_plain():
         return whole()
     plain, shapes = jax.make_jaxpr(whole, return_shape=True)()
-    tree = jax.tree.structure(shapes)
-    if calls_python(plain) or "sharding_constraint" in summarize(plain.jaxpr).operations:
-        return jax.tree.unflatten(tree, as_flat_function(plain)(plain.consts))
 
     def one_block(loop: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
         first, last, joined = loop
@@ -145,6 +142,44 @@ def scan_blocks(
             # The estimate of a program's cost then knows how long the loop is.
             return repeat(one_block, initial, math.ceil(count / size), remat=False)[1:]
         return while_needed(lambda loop: loop[0] < count, one_block, initial)[1:]
+
+    return _looped_where_it_pays(looped, plain, shapes)
+
+
+def fold_groups(
+    body: Callable[[Block, PyTree], PyTree], carry: PyTree, count: Array, length: int, size: int
+) -> PyTree:
+    """Like `fold_blocks`, for a result that depends on where blocks end.
+
+    So every device takes groups of `size` rows, one after another. An accelerator also takes those
+    that have no live row.
+    """
+    if length <= size:
+        return body(Block(0, lax.iota(np.int32, length) < count), carry)
+
+    def one_group(loop: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return loop[0] + size, body(Block.at(loop[0], size, count, length), loop[1])
+
+    def group_if_live(loop: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        return if_needed(loop[0] < count, lambda: one_group(loop), lambda: loop)
+
+    def all_groups() -> PyTree:
+        return repeat(group_if_live, initial, math.ceil(length / size), remat=False)[1]
+
+    def live_groups() -> PyTree:
+        return while_needed(lambda loop: loop[0] < count, one_group, initial)[1]
+
+    initial = jnp.zeros((), np.int32), carry
+    if is_plain():
+        return all_groups()
+    return _looped_where_it_pays(live_groups, *jax.make_jaxpr(all_groups, return_shape=True)())
+
+
+def _looped_where_it_pays(looped: Callable[[], PyTree], plain: Any, shapes: PyTree) -> PyTree:
+    """`looped()` on a CPU, and the equivalent jaxpr `plain` elsewhere and for derivatives."""
+    tree = jax.tree.structure(shapes)
+    if calls_python(plain) or "sharding_constraint" in summarize(plain.jaxpr).operations:
+        return jax.tree.unflatten(tree, as_flat_function(plain)(plain.consts))
 
     def on_a_cpu() -> list[Array]:
         fast, own = jax.make_jaxpr(looped)(), len(plain.consts)

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxopt_swarm.backend.loops.rows import ROWS, Block, scan_blocks
+from jaxopt_swarm.backend.loops.rows import ROWS, Block, fold_groups, scan_blocks
 from jaxopt_swarm.base.pytree import PyTree
 from jaxopt_swarm.core.search.evaluation import evaluate
 from jaxopt_swarm.core.search.members import Members
@@ -51,6 +51,36 @@ def evaluate_blocks(
     size = ROWS if state.tape is None else length
     slim, rows = scan_blocks(scored, slim, count, length, into, size)
     return slim.replace(population=state.population, memory=state.memory), rows
+
+
+def evaluate_groups(
+    state: State,
+    problem: Task,
+    count: Array,
+    size: int,
+    body: Callable[[Block, Score, PyTree], PyTree],
+    carry: PyTree,
+) -> tuple[State, PyTree]:
+    """Like `evaluate_blocks`, where the points of a group depend on the scores of earlier groups.
+
+    `body(block, score, carry)` returns the next carry. Each group of `size` rows is a batch of its
+    own, also for a function in plain Python and for ask/tell.
+    """
+
+    def scored(block: Block, loop: tuple[State, PyTree]) -> tuple[State, PyTree]:
+        counted, last = loop
+
+        def score(points: Array) -> Members:
+            nonlocal counted
+            counted, members = evaluate(counted, problem, points, live=block.live)
+            return members
+
+        last = body(block, score, last)
+        return counted, last
+
+    slim = state.replace(population=None, memory=None)
+    slim, carry = fold_groups(scored, (slim, carry), count, len(state.population.x), size)
+    return slim.replace(population=state.population, memory=state.memory), carry
 
 
 class _PartOfBatch:

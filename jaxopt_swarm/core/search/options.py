@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from jax.tree_util import Partial
@@ -40,7 +40,8 @@ def switch(*, default: bool, also: tuple[str, ...]) -> Any:
 def checked(field: dataclasses.Field[Any], value: Any) -> Any:
     """The value in one canonical type, so that equal settings share a compilation."""
     name, metadata = field.name, field.metadata
-    if value is None and (field.default is None or None in metadata.get("among", ())):
+    is_optional = field.default is None or type(None) in get_args(field.type)
+    if value is None and (is_optional or None in metadata.get("among", ())):
         return None
     if callable(value) and metadata.get("schedule"):
         # A Partial is a pytree, whose function is static and whose arguments are leaves.

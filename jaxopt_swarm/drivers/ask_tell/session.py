@@ -31,7 +31,7 @@ from jaxopt_swarm.drivers.ask_tell.replay import Replay
 from jaxopt_swarm.drivers.budget import read_budget
 from jaxopt_swarm.drivers.result import Result, result_of
 from jaxopt_swarm.drivers.saving import checkpoint
-from jaxopt_swarm.drivers.saving.settings import pair_settings
+from jaxopt_swarm.drivers.saving.settings import pair_settings, under_stored_rules
 
 _KIND = "ask/tell session"
 _TOLD = ("told.f", "told.g", "told.h")
@@ -82,6 +82,9 @@ class AskTell:
         # were measured earlier, and the user never sees them.
         self._told: dict[int, Row] = {}
         self._earlier = 0
+        # A loaded session is saved with the settings that it came with, since those of an earlier
+        # release say which rules it runs under.
+        self._stored: dict[str, Any] | None = None
         if f0 is not None:
             self._earlier = len(self._starts)
             self._check_earlier_points()
@@ -146,7 +149,7 @@ class AskTell:
         """Write the session to one file, at any moment. An old file survives a failed write."""
         budget = self._replay.budget
         header = {
-            "settings": pair_settings(self._algorithm, self._problem),
+            "settings": self._stored or pair_settings(self._algorithm, self._problem),
             "dtype": self._dtype,
             "steps": int(budget.steps),
             "horizon": int(budget.horizon),
@@ -165,17 +168,21 @@ class AskTell:
 
     @classmethod
     def load(cls, path: PathLike, algorithm: Algorithm | str, problem: Problem) -> Self:
-        """Resume a saved session. The algorithm and problem must be those that it had."""
+        """Resume a saved session. The algorithm and problem must be those that it had.
+
+        A session from an earlier release goes on under that release's rules.
+        """
         algorithm, problem = as_algorithm(algorithm), as_problem(problem)
         header, arrays = checkpoint.read(path, _KIND, pair_settings(algorithm, problem))
         session = cls(
-            algorithm,
+            under_stored_rules(algorithm, header["settings"]["algorithm"]),
             problem,
             arrays["key"],
             x0=bounds.unflatten(arrays["x0"], problem.lower) if "x0" in arrays else None,
             **{name: header[name] for name in ("steps", "max_evals", "dtype")},
         )
         replay, session._asked = session._replay, header["asked"]
+        session._stored = header["settings"]
         # A session of format 1 keeps its fixed horizon, or its pending batch would change.
         replay.budget = replay.budget.replace(
             steps=np.int32(header["steps"]),

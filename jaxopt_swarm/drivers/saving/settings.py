@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxopt_swarm.algorithms.evolution.lsrtde import LSRTDE
 from jaxopt_swarm.algorithms.registry import ENTRIES, get, name_of
 from jaxopt_swarm.core.problem import bounds
 from jaxopt_swarm.core.problem.problem import Problem, codec_of
@@ -21,6 +22,9 @@ _LONGEST_LISTED = 1000
 _SCHEDULE_COUNTS = (0, 1, 10, 100, 1000, 10_000)
 # A problem's settings leave these keys out when they are empty.
 _UNLESS_STATED: dict[str, Any] = {"log": [], "labels": {}}
+# Options whose default changes the search: who has each, and the value that gives the search of the
+# releases without it.
+_EARLIER_RULES = {"gradient_repair": (Algorithm, False), "group_size": (LSRTDE, None)}
 
 
 def plain(value: Any) -> Any:
@@ -119,12 +123,36 @@ def _with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
     """A built-in algorithm's settings, with the options that it has gained since."""
     if settings.get("name") not in list(ENTRIES):
         return settings
-    # Work from before there was a repair was not made with that option's default.
-    return {**without_repair(plain(get(settings["name"]))), **settings}
+    defaults = plain(get(settings["name"]))
+    return {k: v for k, v in defaults.items() if k not in _EARLIER_RULES} | settings
 
 
-def without_repair(settings: Any) -> Any:
-    """An algorithm's settings as they were stored before it had the option `gradient_repair`."""
-    if not isinstance(settings, dict):
+def earlier_rules(algorithm: Algorithm, stored: dict[str, Any]) -> dict[str, Any]:
+    """The options that stored work ran with, but that its release did not have."""
+    return {
+        name: value
+        for name, (kind, value) in _EARLIER_RULES.items()
+        if isinstance(algorithm, kind) and name not in stored
+    }
+
+
+def under_stored_rules(algorithm: Algorithm, stored: dict[str, Any]) -> Algorithm:
+    """The algorithm, and any that it wraps, set to go on as the stored work began."""
+    changes = earlier_rules(algorithm, stored) | {
+        name: under_stored_rules(option, stored[name])
+        for name, option in vars(algorithm).items()
+        if isinstance(option, Algorithm) and isinstance(stored.get(name), dict)
+    }
+    changes = {k: v for k, v in changes.items() if v is not getattr(algorithm, k)}
+    return algorithm.replace(**changes) if changes else algorithm
+
+
+def without_later_rules(settings: Any, stored: Any) -> Any:
+    """An algorithm's settings, as the release that wrote `stored` would have written them."""
+    if not (isinstance(settings, dict) and isinstance(stored, dict)):
         return settings
-    return {k: without_repair(v) for k, v in settings.items() if k != "gradient_repair"}
+    return {
+        name: without_later_rules(value, stored.get(name))
+        for name, value in settings.items()
+        if name in stored or name not in _EARLIER_RULES
+    }

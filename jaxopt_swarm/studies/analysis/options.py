@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 
 from jaxopt_swarm.algorithms import registry
+from jaxopt_swarm.drivers.saving.settings import earlier_rules
 from jaxopt_swarm.studies.analysis.costs import entries
 
 _MOST_SIZES_LISTED = 4
@@ -26,6 +27,7 @@ def _used(
     name = stored.get("name", "")
     default = registry.get(name) if name in registry.ENTRIES else None
     options = {key: value for key, value in stored.items() if key != "source"}
+    options |= earlier_rules(default, stored) if default else {}
     if default and options.get("pop_size", 0) is None:
         whole = {key: value for key, value in options.items() if isinstance(value, int)}
         options["pop_size"] = _sizes(registry.get(name, **whole), dims)

@@ -28,7 +28,13 @@ from jaxopt_swarm.core.search.algorithm import Algorithm, check_pair, may_repair
 from jaxopt_swarm.core.search.inspection import is_users
 from jaxopt_swarm.core.task.single import SingleTask, is_built_in
 from jaxopt_swarm.core.task.task_list import specialized
-from jaxopt_swarm.drivers.saving.settings import first_difference, geometry, plain, without_repair
+from jaxopt_swarm.drivers.saving.settings import (
+    first_difference,
+    geometry,
+    plain,
+    under_stored_rules,
+    without_later_rules,
+)
 from jaxopt_swarm.problems.cec.objective import Objective
 from jaxopt_swarm.studies.storage import old_digests
 
@@ -81,29 +87,34 @@ def keeping_old_rules(
     problems: Mapping[str, Problem],
     redone: Collection[str],
 ) -> tuple[dict[str, Algorithm], dict[str, Any]]:
-    """The algorithms and their entries, with no repair for those that were stored without one.
+    """The algorithms and their entries, each under the rules that its stored trials had.
 
-    Their entries still lack the option, so the same call goes on in the same way the next time.
+    An entry still lacks the newer options, so the same call goes on in the same way the next time.
     """
-    old = [
-        label
-        for label, entry in (stored or {}).get("algorithms", {}).items()
-        if label in algorithms and label not in redone
-        if "gradient_repair" not in entry["settings"]
-    ]
-    changed = [k for k in old if any(may_repair(algorithms[k], p) for p in problems.values())]
-    if changed:
-        warnings.warn(
-            f"The stored trials of {', '.join(map(repr, changed))} are from a release that did not "
-            "repair equalities, so further ones run with gradient_repair=False too. For trials "
-            "with the repair, use another folder or label, or redo= or --redo.",
-            stacklevel=3,
-        )
     algorithms, entries = dict(algorithms), dict(entries)
-    for label in old:
-        algorithms[label] = algorithms[label].replace(gradient_repair=False)
-        entries[label] = {**entries[label], "settings": without_repair(entries[label]["settings"])}
+    for label, entry in (stored or {}).get("algorithms", {}).items():
+        if label not in algorithms or label in redone:
+            continue
+        asked, kept = algorithms[label], under_stored_rules(algorithms[label], entry["settings"])
+        changes = []
+        if any(may_repair(asked, p) and not may_repair(kept, p) for p in problems.values()):
+            changes.append(("did not repair equalities", "gradient_repair=False"))
+        if _group_sizes(asked) != _group_sizes(kept):
+            changes.append(("made all of a step's trials together", "group_size=None"))
+        for rule, option in changes:
+            warnings.warn(
+                f"The stored trials of {label!r} are from a release that {rule}, so further ones "
+                f"run with {option} too. For the new rule, use another folder or label, or redo= "
+                "or --redo.",
+                stacklevel=3,
+            )
+        settings = without_later_rules(entries[label]["settings"], entry["settings"])
+        algorithms[label], entries[label] = kept, {**entries[label], "settings": settings}
     return algorithms, entries
+
+
+def _group_sizes(algorithm: Algorithm) -> list[Any]:
+    return [getattr(part, "group_size", None) for part in _nested(algorithm)]
 
 
 def _nested(algorithm: Algorithm) -> Iterator[Algorithm]:

@@ -68,7 +68,16 @@ def lsrtde(a, s, extended=False):
     names = "parent", "slot", "elite", "first", "second", "forced", "radius", "angle", "jittered"
     choices = s.draws.coarse_pair("choices", (s.n, len(names)))[0]
     chances, spares = s.draws.coarse_pair("crossover", s.x.shape)
+    # A winner takes the row of the member that it replaces, and ties go to the earlier row.
+    oldest_first = np.argsort(memory.queue[:size])
+
+    def renew():
+        for row, winner in zip(oldest_first, winners, strict=False):
+            newest[row] = winner
+
     for i in range(size):
+        if a.group_size and i % a.group_size == 0:
+            renew()
         u = dict(zip(names, choices[i], strict=True), ordered=s.draws.uniform("ordered", (s.n,))[i])
         f, x = newest[int(u["parent"] * size)]
         radius, angle = math.sqrt(-2 * math.log(1 - u["radius"])), 2 * math.pi * u["angle"]
@@ -110,9 +119,7 @@ def lsrtde(a, s, extended=False):
     def best(members):
         return sorted(members, key=lambda member: member[0])[:next_size]
 
-    # A winner takes the row of the member that it replaces, and ties go to the earlier row.
-    for row, turn in enumerate(np.argsort(np.argsort(memory.queue[:size]))):
-        newest[row] = winners[turn] if turn < len(winners) else newest[row]
+    renew()
     queue = queue[len(winners) :] + winners
     newest, top = best(newest), best(top + winners)
     queue = [id(member) for member in queue]
