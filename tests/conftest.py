@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from unittest import mock
 
 import jax
@@ -53,6 +54,12 @@ def compilations():
 def _private_cache(tmp_path_factory):
     """Compiled programs must not be kept in the home of whoever runs the tests."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _ctrl_c_is_heard():
+    """A shell has its background jobs ignore the signal, and their children inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

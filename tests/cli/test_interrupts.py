@@ -28,14 +28,6 @@ MOMENTS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _heard():
-    """A shell has its background jobs ignore the signal, and their children inherit that."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def interrupt(arguments, cue, cwd):
     """Send SIGINT once standard error shows the cue, and return what follows."""
     with subprocess.Popen(

@@ -95,7 +95,6 @@ def test_ctrl_c_ends_the_process():
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         cwd=ROOT,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
             assert [process.stdout.readline() for _ in range(2)] == [b"(0, 2)\n"] * 2
