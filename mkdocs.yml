@@ -50,7 +50,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Start here: index.md
   - Tutorials:
       - tutorials/fit.md
       - extending.md
