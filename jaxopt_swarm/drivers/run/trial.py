@@ -100,6 +100,10 @@ def step(job: Job, spec: TrialSpec, carry: Carry, loop: LoopConfig) -> Carry:
     else:
         state = spec.algorithm.step(state, spec.problem)
         record = _record(job, spec.problem, state)
+    if job.reserve is not None:
+        # Under noise the answer is chosen among the last members, which an idle step would move.
+        idle = is_past_the_end | (job.may_end_early and spec.has_ended(carry.state))
+        state = state.replace(population=carry.state.population.where(idle, state.population))
     # A slot is overwritten until the next one's turn comes, so the last step is always kept.
     slot = jnp.where(is_past_the_end, job.slots, _slot(job, spec, state))
 

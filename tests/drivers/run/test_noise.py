@@ -9,6 +9,7 @@ import pytest
 import scipy.linalg
 
 import jaxopt_swarm as js
+from jaxopt_swarm.backend.devices import as_accelerator
 from tests.support import ROOT, assert_same_bits, full, slow, sphere
 
 A, B, EFFORT = np.array([[1, 0.1], [0, 1]]), np.array([0, 0.1]), 0.1
@@ -151,3 +152,15 @@ def test_a_folder_of_luckiest_draws_goes_on_by_that_rule_and_says_so(tmp_path):
     np.testing.assert_array_equal(after.best_f[..., :2], before.best_f)
     assert "best_f_error" not in after
     assert (after.best_f < -1).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "budget"), [("pso", {"steps": 30}), slow("hho", {"max_evals": 2000})]
+)
+def test_idle_steps_after_the_search_do_not_change_the_answer(name, budget, float64):
+    """An accelerator steps to the end of a segment, and a trial steps until its batch has ended."""
+    problem = js.Problem(noisy_bowl, -5, 5, dim=2, noisy=True)
+    few = js.run(name, problem, 0, trials=3, **budget)
+    with as_accelerator():
+        many = js.run(name, problem, 0, trials=16, **budget)
+    np.testing.assert_allclose(many.best_x[:3], few.best_x, atol=1e-6)
