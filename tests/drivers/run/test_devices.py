@@ -41,7 +41,8 @@ def check_export(name):
         module = exported(name, platform)
         assert "callback" not in re.sub(r"#loc.*", "", module)
         assert re.search(r"tensor<333x\d+x7xf32>", module), "all the trials make one wide batch"
-        assert module.count("stablehlo.while") == 1, "the only loop is over the steps"
+        loops = 2 if isinstance(js.algorithms.get(name), js.LSRTDE) else 1
+        assert module.count("stablehlo.while") == loops, "over the steps, and groups of trials"
         products = re.findall(r"stablehlo.dot_general.*", module)
         assert products
         assert all("HIGHEST" in product for product in products)
