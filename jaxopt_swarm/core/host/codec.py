@@ -70,9 +70,17 @@ class PointCodec:
         return jax.tree.map(leaf, self._indices)
 
     def call(self, function: Callable[[PyTree], Any], row: np.ndarray) -> Any:
-        """`function(point)`, with NumPy's rules for a division by zero and for overflow."""
+        """`function(point)`, with NumPy's methods and its rules for division and overflow."""
+        gives_plain_numbers = not (self._as_arrays or self.labels or self._array_like)
         try:
             return function(self.point(row))
+        except AttributeError as error:
+            is_array_method = type(error.obj) in (float, int) and error.name in dir(np.ndarray)
+            if not (gives_plain_numbers and is_array_method):
+                raise
+            # The change lasts, so that later points do not cost two calls each.
+            self._array_like = True
+            return self.call(function, row)
         except (ZeroDivisionError, OverflowError):
             # Arrays give infinity here. So do our subclasses, but in `1.0 / n` Python never asks n.
             if self._as_arrays or self.labels or (self._array_like and not self._gives_ints):

@@ -139,6 +139,28 @@ def test_named_variables_arrive_as_python_values():
     assert result.x == {"rate": pytest.approx(0.01, rel=1e-5), "depth": 3, "kernel": "rbf"}
 
 
+def test_named_variables_have_the_methods_of_arrays_for_a_function_that_uses_them():
+    calls = []
+
+    def loss(p):
+        calls.append(p)
+        return (p["a"].item() - 0.5) ** 2 + abs(p["n"].astype(int) - 2)
+
+    result = minimize(loss, {"a": (-1, 1), "n": (0, 4)}, integrality=["n"], max_evals=600)
+    assert result.x == {"a": pytest.approx(0.5, abs=1e-5), "n": 2}
+    assert type(result.x["a"]) is float
+    # Only the first call fails and is repeated.
+    assert len(calls) == result.nfev + 1
+
+
+@pytest.mark.parametrize("mistake", [lambda p: p["a"].itme(), lambda p: p.shape])
+def test_a_call_that_fails_for_another_attribute_is_not_repeated(mistake):
+    calls = []
+    with pytest.raises(AttributeError):
+        minimize(lambda p: calls.append(p) or mistake(p), {"a": (-1, 1)})
+    assert len(calls) == 1
+
+
 def test_a_constraint_that_needs_its_scalars_as_arrays_gets_them():
     problem = js.Problem.from_host(lambda p: p["a"], {"a": -2}, {"a": 2})
     constraint = {"type": "ineq", "fun": lambda p: p["a"].item() - 1}
