@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxopt_swarm.backend import compat
+from jaxopt_swarm.base.pytree import is_traced
 from jaxopt_swarm.core.fingerprint.objects import PLAIN, array_digest
 
 _PRINTABLE: Any = (*PLAIN, np.dtype, enum.Enum)
@@ -96,8 +97,10 @@ def _held_constants(closed: Any) -> str:
     if not getattr(closed, "consts", ()):
         return ""
     if closed not in _CONSTANTS:
-        # JAX moves traced values out to the caller, so these are all known.
-        _CONSTANTS[closed] = digest_of_arrays(closed.consts)
+        # A traced value reaches a primitive only as an operand, and is described there. Newer JAX
+        # may leave a copy among the constants, as in lineax's solves, but nothing can read it.
+        known = [constant for constant in closed.consts if not is_traced(constant)]
+        _CONSTANTS[closed] = digest_of_arrays(known)
     return _CONSTANTS[closed]
 
 

@@ -148,6 +148,22 @@ def test_a_solver_of_another_library_keeps_its_program(function):
     assert traced(function).program is traced(function).program
 
 
+@pytest.mark.slow
+def test_a_kept_program_of_a_solver_reads_the_new_data():
+    import optimistix as optx
+
+    def root(slope):
+        def function(x):
+            def residual(y, _):
+                return y**3 + slope[0] * y - x[0]
+
+            return optx.root_find(residual, optx.Newton(1e-6, 1e-6), x[1]).value
+
+        return jax.jit(traced(function))(np.float32([10, 1]))
+
+    np.testing.assert_allclose([root(np.float32([1])), root(np.float32([9]))], [2, 1], 1e-5)
+
+
 def test_arrays_are_inputs():
     table = np.float32([1, 2])
     before = traced(lambda x: x @ table)
