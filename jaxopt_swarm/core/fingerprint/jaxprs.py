@@ -99,8 +99,7 @@ def _held_constants(closed: Any) -> str:
     if closed not in _CONSTANTS:
         # A traced value reaches a primitive only as an operand, and is described there. Newer JAX
         # may leave a copy among the constants, as in lineax's solves, but nothing can read it.
-        known = [constant for constant in closed.consts if not is_traced(constant)]
-        _CONSTANTS[closed] = digest_of_arrays(known)
+        _CONSTANTS[closed] = digest_of_constants(closed.consts)
     return _CONSTANTS[closed]
 
 
@@ -112,6 +111,11 @@ def _type(aval: Any) -> str:
 def digest_of_arrays(arrays: Any) -> str:
     text = "".join(map(array_digest, jax.tree.leaves(arrays)))
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def digest_of_constants(constants: Any) -> str:
+    """The digest of those of a program's constants that are not traced."""
+    return digest_of_arrays([constant for constant in constants if not is_traced(constant)])
 
 
 def _derivative(eqn: JaxprEqn) -> Any:

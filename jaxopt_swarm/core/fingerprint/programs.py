@@ -20,7 +20,7 @@ from jaxopt_swarm.backend.jaxpr.rewriting import optional_rewrite
 from jaxopt_swarm.base.numerics import standard_promotion
 from jaxopt_swarm.base.pytree import PyTree, Record, is_traced, static
 from jaxopt_swarm.core.fingerprint import draws
-from jaxopt_swarm.core.fingerprint.jaxprs import describe, digest_of_arrays
+from jaxopt_swarm.core.fingerprint.jaxprs import describe, digest_of_constants
 from jaxopt_swarm.core.fingerprint.literals import with_numbers_lifted
 from jaxopt_swarm.core.fingerprint.objects import as_numpy, interchangeable, snapshot
 
@@ -98,8 +98,8 @@ class Traced(Record):
 
     def fingerprint(self) -> str:
         """A digest of the program and its constants: the same in any process, for one JAX."""
-        known = [constant for constant in self.constants if not is_traced(constant)]
-        return hashlib.sha256((self.program.digest + digest_of_arrays(known)).encode()).hexdigest()
+        text = self.program.digest + digest_of_constants(self.constants)
+        return hashlib.sha256(text.encode()).hexdigest()
 
 
 # JAX's caches keep a program alive for as long as anything compiled from it.
