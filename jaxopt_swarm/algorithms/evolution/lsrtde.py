@@ -196,9 +196,9 @@ class LSRTDE(Shrinking):
             counts = made.successes + jnp.cumsum(won.live, dtype=np.int32)
             used = variation.F, as_float(crossed).mean(axis=1), variation.ordered
             winners = won.scatter(made.winners, counts - 1, block.rows)
-            return Trials._make(
-                (*block.put(made[:5], (trials, parents, *used)), winners, counts[-1])
-            )
+            so_far = made.pool, made.parents, made.F, made.CR, made.ordered
+            pool, parents, F, CR, ordered = block.put(so_far, (trials, parents, *used))
+            return Trials(pool, parents, F, CR, ordered, winners, counts[-1])
 
         group, none = self.group_size or length, _no_trials(state, size)
         state, made = evaluate_groups(state, problem, size, group, make_group, none)
